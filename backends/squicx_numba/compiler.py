@@ -1,0 +1,38 @@
+"""How kernels are compiled: without the GIL, cached on disk, and announced the first time."""
+
+import sys
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numba
+
+# Sums may be reordered so that they vectorise; infinities and NaN keep their meaning.
+_FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
+
+
+@cache
+def _announce() -> None:
+    print("squicx: compiling kernels; later runs load them from disk.", file=sys.stderr, flush=True)
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile `function` on first use.
+
+    numba renews a cached kernel only when its own file changes. After editing a kernel that
+    another file calls, delete the `__pycache__` beside them.
+    """
+    options = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
+    try:
+        compiled: Any = numba.njit(cache=True, **options)(function)  # type: ignore[call-overload]
+    except RuntimeError:  # No writable folder for the cache.
+        compiled = numba.njit(**options)(function)  # type: ignore[call-overload]
+    if compiler := getattr(compiled, "_compiler", None):
+        compile_afresh = compiler.compile
+
+        def announce_and_compile(*signature: Any) -> Any:
+            _announce()
+            return compile_afresh(*signature)
+
+        compiler.compile = announce_and_compile
+    return compiled

@@ -1,0 +1,1 @@
+"""The papers' studies, the case studies and the benchmarks."""

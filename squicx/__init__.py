@@ -1,0 +1,42 @@
+"""Sparse precision matrices from a handful to a million variables, with a certificate."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from squicx.errors import ConvergenceWarning, DataWarning, InputError
+
+if TYPE_CHECKING:
+    from squicx.fit import Fit
+    from squicx.problem.data import Covariance
+    from squicx.problem.penalty import Penalty
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceWarning",
+    "Covariance",
+    "DataWarning",
+    "Fit",
+    "InputError",
+    "Penalty",
+]
+
+# Imported on first use, so that `import squicx` is quick.
+_HOMES = {
+    "Covariance": "squicx.problem.data",
+    "Fit": "squicx.fit",
+    "Penalty": "squicx.problem.penalty",
+}
+_PUBLIC_MODULES = ("datasets", "ddsg", "estimators", "squic")
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(_HOMES[name]), name)
+    if name in _PUBLIC_MODULES:
+        return import_module(f"squicx.{name}")
+    raise AttributeError(f"module 'squicx' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, *_PUBLIC_MODULES])

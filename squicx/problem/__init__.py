@@ -1,0 +1,1 @@
+"""Checked data and penalties: the one place that refuses input."""

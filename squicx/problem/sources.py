@@ -1,0 +1,101 @@
+"""Covariance sources: how solvers see S, always on the correlation scale."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from squicx.protocol.products import ProductKernels
+from squicx.protocol.types import Array, Entries
+from squicx.runtime.run import Run, spans
+
+_TILE = 1024
+
+
+class Source(ABC):
+    """A symmetric matrix with a unit diagonal. A subclass needs only `size` and `block`."""
+
+    # Whether the matrix is positive semidefinite by construction.
+    is_semidefinite: bool = False
+
+    @property
+    @abstractmethod
+    def size(self) -> int: ...
+
+    @abstractmethod
+    def block(self, rows: Array, cols: Array) -> Array:
+        """A new float64 array of these rows and columns."""
+
+    def large_entries(self, floor: Array, backend: ProductKernels, run: Run) -> Entries:
+        """The entries above the diagonal whose size exceeds `floor[i] * floor[j]`."""
+        ranges = [np.arange(*span, dtype=np.int32) for span in spans(self.size, _TILE)]
+        tiles = [(rows, cols) for k, rows in enumerate(ranges) for cols in ranges[k:]]
+
+        def scan(index: int) -> Entries:
+            rows, cols = tiles[index]
+            if index:
+                run.check()
+                run.report("covariance", index / len(tiles))
+            tile = self.block(rows, cols)
+            is_large = np.abs(tile) > np.outer(floor[rows], floor[cols])
+            i, j = np.nonzero(is_large & (rows[:, None] < cols))
+            return Entries(rows[i], cols[j], tile[i, j])
+
+        return Entries.join(run.map(scan, range(len(tiles))))
+
+    def entries(self, rows: Array, cols: Array, backend: ProductKernels, run: Run) -> Array:
+        """The entries at (rows[k], cols[k])."""
+        values = np.empty(len(rows))
+        order = np.argsort(rows, kind="stable")
+
+        def fill(span: tuple[int, int]) -> None:
+            part = order[slice(*span)]
+            tile_rows, i = np.unique(rows[part], return_inverse=True)
+            tile_cols, j = np.unique(cols[part], return_inverse=True)
+            values[part] = self.block(tile_rows, tile_cols)[i, j]
+
+        run.map(fill, spans(len(rows), _TILE))
+        return values
+
+
+@dataclass(frozen=True, eq=False)
+class SampleSource(Source):
+    """`factor @ factor.T`, where `factor` is p x n float64 with contiguous rows of unit length."""
+
+    factor: Array
+    is_semidefinite = True
+
+    @property
+    def size(self) -> int:
+        return len(self.factor)
+
+    def block(self, rows: Array, cols: Array) -> Array:
+        return self._rows(rows) @ self._rows(cols).T
+
+    def _rows(self, rows: Array) -> Array:
+        is_range = len(rows) > 0 and bool((np.diff(rows) == 1).all())
+        return self.factor[rows[0] : rows[-1] + 1] if is_range else self.factor[rows]
+
+    def large_entries(self, floor: Array, backend: ProductKernels, run: Run) -> Entries:
+        return backend.large_products(self.factor, self.factor, (floor, floor), True, run)
+
+    def entries(self, rows: Array, cols: Array, backend: ProductKernels, run: Run) -> Array:
+        return backend.row_products(self.factor, self.factor, rows, cols, run)
+
+
+@dataclass(frozen=True, eq=False)
+class MatrixSource(Source):
+    """A correlation matrix that is held whole."""
+
+    matrix: Array
+    is_semidefinite: bool = False
+
+    @property
+    def size(self) -> int:
+        return len(self.matrix)
+
+    def block(self, rows: Array, cols: Array) -> Array:
+        return self.matrix.take(rows, axis=0).take(cols, axis=1)
+
+    def entries(self, rows: Array, cols: Array, backend: ProductKernels, run: Run) -> Array:
+        return self.matrix[rows, cols]

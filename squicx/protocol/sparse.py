@@ -1,0 +1,43 @@
+"""Operations on CSR matrices that keep stored zeros, which scipy's arithmetic drops."""
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+
+def row_indices(matrix: sp.csr_array) -> NDArray:
+    """The row of each stored entry."""
+    return np.repeat(np.arange(matrix.shape[0], dtype=np.int32), np.diff(matrix.indptr))
+
+
+def with_values(pattern: sp.csr_array, values: NDArray) -> sp.csr_array:
+    return sp.csr_array((values, pattern.indices, pattern.indptr), shape=pattern.shape)
+
+
+def scaled(matrix: sp.csr_array, scale: NDArray) -> sp.csr_array:
+    """diag(scale) @ matrix @ diag(scale), exactly symmetric if `matrix` is."""
+    factors = np.repeat(scale, np.diff(matrix.indptr)) * scale[matrix.indices]
+    return with_values(matrix, matrix.data * factors)
+
+
+def submatrix(matrix: sp.csr_array, variables: NDArray) -> sp.csr_array:
+    """The rows and columns `variables`, which are ascending."""
+    return matrix if len(variables) == matrix.shape[0] else matrix[variables][:, variables]
+
+
+def mirrored(rows: NDArray, cols: NDArray, values: NDArray, size: int) -> sp.csr_array:
+    """The symmetric matrix of distinct off-diagonal pairs, with sorted indices."""
+    both = (np.concatenate([rows, cols]), np.concatenate([cols, rows]))
+    by_column = sp.coo_array((np.concatenate([values, values]), both), shape=(size, size))
+    by_column.has_canonical_format = True  # No duplicates; the transposition below sorts.
+    return by_column.tocsc().tocsr()
+
+
+def locate(matrix: sp.csr_array, rows: NDArray, cols: NDArray) -> NDArray:
+    """Where each (row, col) is in `matrix.data`, or -1. The indices must be sorted."""
+    if matrix.nnz == 0:
+        return np.full(len(rows), -1)
+    width = np.int64(matrix.shape[1])
+    stored, wanted = row_indices(matrix) * width + matrix.indices, rows * width + cols
+    places = np.minimum(np.searchsorted(stored, wanted), matrix.nnz - 1)
+    return np.where(stored[places] == wanted, places, -1)

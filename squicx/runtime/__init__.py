@@ -1,0 +1,1 @@
+"""Threads, limits, timings and progress: what every long computation shares."""
