@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from squicx.problem.penalty import Alpha
 
 
-class Objective(NamedTuple):
+class LogDeterminant(NamedTuple):
     value: float
     is_estimate: bool = False
 
@@ -61,7 +61,9 @@ class Fit:
     ranks: int = 1
     # Both are costly at large p, so the solver hands over how to get them. They must pickle.
     _invert: Callable[[sp.csr_array], sp.csr_array]
-    _evaluate: Callable[[sp.csr_array], Objective]
+    _log_determinant: Callable[[sp.csr_array], LogDeterminant] | None
+    # The objective is this, less the log determinant of `precision` if there is a way to get it.
+    _objective_offset: float
 
     @property
     def converged(self) -> bool:
@@ -76,13 +78,15 @@ class Fit:
     @property
     def objective(self) -> float:
         """The value that was minimised; that of the standardised problem if `standardize`."""
-        return self._objective.value
+        return self._objective_offset - self._logdet.value
 
     @property
     def objective_is_estimate(self) -> bool:
         """Whether the log determinant was too costly to factorise and had to be estimated."""
-        return self._objective.is_estimate
+        return self._logdet.is_estimate
 
     @cached_property
-    def _objective(self) -> Objective:
-        return self._evaluate(self.precision)
+    def _logdet(self) -> LogDeterminant:
+        if self._log_determinant is None:
+            return LogDeterminant(0.0)
+        return self._log_determinant(self.precision)
