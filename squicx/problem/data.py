@@ -1,13 +1,45 @@
 """Data as users give them, checked and turned into a covariance source."""
 
-from dataclasses import dataclass
+import warnings
+from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
-from squicx.problem.sources import MatrixSource, SampleSource, Source
+from squicx.errors import DataWarning, InputError
+from squicx.problem.checks import (
+    MISSING,
+    ROUNDING,
+    SCALES,
+    check_choice,
+    check_count,
+    check_scale,
+    checked_samples,
+    find_cells,
+)
+from squicx.problem.compositions import log_ratio_source
+from squicx.problem.computed import held_if_small
+from squicx.problem.factor import standardise
+from squicx.problem.matrix import looks_like_covariance, matrix_source
+from squicx.problem.pairwise import FEWEST_SHARED, PairwiseSource
+from squicx.problem.ranks import KendallSource, normal_scores, ranks, sparse_scores
+from squicx.problem.samples import Samples, as_samples, counted
+from squicx.problem.sources import SampleSource, Source
+from squicx.problem.sparse_samples import SparseSource, sparse_source
 from squicx.protocol.types import Array
 from squicx.runtime.run import Run
+
+CORRELATIONS = ("pearson", "spearman", "kendall", "nonparanormal", "skeptic", "clr")
+
+_SCORES = {"spearman": ranks, "nonparanormal": normal_scores}
+_NOTES = {
+    "spearman": "Used Spearman's rank correlation.",
+    "kendall": "Used Kendall's rank correlation (tau-b).",
+    "nonparanormal": "Used the correlation of normal scores (the nonparanormal).",
+    "skeptic": "Used sin(pi/2 tau) of Kendall's tau-b. That matrix may be indefinite.",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,6 +48,13 @@ class Covariance:
 
     S: Any
     n_samples: int | None = None
+
+    def __post_init__(self) -> None:
+        if (count := self.n_samples) is None:
+            return
+        if not (isinstance(count, Real) and float(count).is_integer() and float(count) >= 2):
+            raise InputError(f"n_samples must be a whole number, 2 or more, not {count!r}.")
+        object.__setattr__(self, "n_samples", int(count))
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,15 +72,91 @@ class Prepared:
 
 
 def prepare(data: Any, correlation: str, missing: str, run: Run) -> Prepared:
+    """Check `data`, which is anything that `glasso` takes or `Samples`, and find its S."""
+    check_choice("correlation", correlation, CORRELATIONS)
+    check_choice("missing", missing, MISSING)
     if isinstance(data, Covariance):
-        S = np.asarray(data.S, float)
-        scale = np.sqrt(S.diagonal())
-        names = [str(k) for k in range(len(S))]
-        return Prepared(MatrixSource(S / np.outer(scale, scale)), scale, names, data.n_samples)
-    factor = np.array(np.asarray(data).T, dtype=float, order="C")
-    for _ in range(2):
-        factor -= factor.mean(axis=1, keepdims=True)
-    length = np.sqrt(np.einsum("ij,ij->i", factor, factor))
-    factor /= length[:, None]
-    p, n = factor.shape
-    return Prepared(SampleSource(factor), length / np.sqrt(n), [str(k) for k in range(p)], n)
+        if correlation != "pearson":
+            raise InputError(
+                f"correlation={correlation!r} is computed from samples, but the data are already "
+                "a covariance. Pass the samples, or leave the option out."
+            )
+        return Prepared(*matrix_source(data.S, run), data.n_samples)
+    samples = as_samples(data)
+    check_count(samples)
+    if samples is not data and len(samples.names) > 2 and looks_like_covariance(samples.values):
+        warnings.warn(
+            "The data are square and symmetric, but their rows are taken as samples. If they are "
+            "a covariance or correlation matrix, pass squicx.Covariance(S, n_samples).",
+            DataWarning,
+            stacklevel=3,
+        )
+    if correlation == "pearson" and (prepared := _if_ordinary(samples, run)):
+        return prepared
+    prepared = _correlate(checked_samples(samples, missing), correlation, run)
+    if isinstance(prepared.source, SampleSource):
+        return prepared
+    return replace(prepared, source=held_if_small(prepared.source, run))
+
+
+def _if_ordinary(samples: Samples, run: Run) -> Prepared | None:
+    """The usual case in one pass: any value that needs a closer look spoils its column's scale."""
+    if sp.issparse(samples.values):
+        return None
+    factor, scale = standardise(samples.values, None, False, run)
+    smallest = np.maximum(ROUNDING * np.abs(samples.values[0].astype(float)), SCALES[0])
+    if not ((scale > smallest) & (scale < SCALES[1])).all():
+        return None
+    return Prepared(SampleSource(factor), scale, samples.names, factor.shape[1], samples.notes)
+
+
+def _correlate(samples: Samples, correlation: str, run: Run) -> Prepared:
+    n, p = samples.values.shape
+    if correlation == "clr":
+        ratios, scale, note = log_ratio_source(samples, run)
+        return Prepared(ratios, scale, samples.names, n, (*samples.notes, note))
+    rows, cols = find_cells(samples.values, np.isnan)
+    gaps = sp.csr_array((np.ones(len(rows), bool), (cols, rows)), shape=(p, n))
+    has_gaps = gaps.nnz > 0
+    source: Source
+    if correlation in ("kendall", "skeptic"):
+        as_sine = correlation == "skeptic"
+        source = KendallSource(samples.values.copy(), has_gaps, as_sine, not (has_gaps or as_sine))
+    else:
+        filled, scale = _scored_source(samples, correlation, has_gaps, run)
+        source = PairwiseSource(filled, gaps) if has_gaps else filled
+    notes = [*samples.notes, *_pairwise_notes(gaps)]
+    if correlation != "pearson":
+        scale = np.ones(p)
+        notes.append(_NOTES[correlation])
+    return Prepared(source, scale, samples.names, n, tuple(notes))
+
+
+def _scored_source(
+    samples: Samples, correlation: str, has_gaps: bool, run: Run
+) -> tuple[SampleSource | SparseSource, Array]:
+    values, scores = samples.values, _SCORES.get(correlation)
+    source: SampleSource | SparseSource
+    if sp.issparse(values):
+        source, scale = sparse_source(sparse_scores(values, scores) if scores else values)
+    else:
+        factor, scale = standardise(values, scores, has_gaps, run)
+        source = SampleSource(factor)
+    check_scale(samples, scale)
+    return source, scale
+
+
+def _pairwise_notes(gaps: sp.csr_array) -> list[str]:
+    if not gaps.nnz:
+        return []
+    per_variable = np.diff(gaps.indptr)
+    notes = [
+        f"The data have {counted(gaps.nnz, 'missing value')} in "
+        f"{counted(int(np.count_nonzero(per_variable)), 'column')}. Each correlation uses the rows "
+        "in which both variables were observed (pairwise), so the matrix may be indefinite."
+    ]
+    if gaps.shape[1] - np.sort(per_variable)[-2:].sum() < FEWEST_SHARED:
+        notes.append(
+            f"Two variables that share fewer than {FEWEST_SHARED} rows count as uncorrelated."
+        )
+    return notes

@@ -1,0 +1,70 @@
+"""Dense samples as the p x n factor of their correlation matrix, made in one pass."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from squicx.errors import InputError
+from squicx.protocol.types import Array
+from squicx.runtime.memory import format_size
+from squicx.runtime.run import Run, spans
+
+# A chunk stays in the cache from its copy to its scaling.
+_CHUNK_CELLS = 2**16
+_CACHE_LINE_CELLS = 8
+
+Transform = Callable[[Array], Array]
+
+
+def standardise(
+    values: Array, transform: Transform | None, has_gaps: bool, run: Run
+) -> tuple[Array, Array]:
+    """The columns of `values` as centred rows of unit length, and their standard deviations.
+
+    `transform` is applied first, to some variables at a time, which it gets as rows. With
+    `has_gaps`, NaN counts as missing and becomes 0. Bad values give a bad deviation, silently.
+    """
+    n, p = values.shape
+    factor, scale = _allocate(p, n), np.empty(p)
+
+    def fill(span: tuple[int, int]) -> None:
+        chunk = factor[slice(*span)]
+        with np.errstate(all="ignore"):
+            for start, stop in spans(n, _CHUNK_CELLS // len(chunk)):
+                chunk[:, start:stop] = values[start:stop, slice(*span)].T
+            if transform is not None:
+                chunk[:] = transform(chunk)
+            count = _centre_observed(chunk) if has_gaps else _centre(chunk)
+            length = np.sqrt(np.einsum("ij,ij->i", chunk, chunk))
+            chunk *= (1 / length)[:, None]
+            scale[slice(*span)] = length / np.sqrt(count)
+
+    run.map(fill, spans(p, max(_CHUNK_CELLS // n, _CACHE_LINE_CELLS)))
+    return factor, scale
+
+
+def _allocate(p: int, n: int) -> Array:
+    try:
+        return np.empty((p, n))
+    except MemoryError:
+        raise InputError(
+            f"A working copy of {n:,} samples of {p:,} variables needs {format_size(8 * n * p)} "
+            "of memory, which is not free. Use fewer of either."
+        ) from None
+
+
+def _centre(chunk: Array) -> int:
+    # Taking a sample off first keeps a huge offset out of the mean, and makes a constant zero.
+    chunk -= chunk[:, :1].copy()
+    chunk -= chunk.mean(axis=1, keepdims=True)
+    return chunk.shape[1]
+
+
+def _centre_observed(chunk: Array) -> Array:
+    chunk -= np.fmin.reduce(chunk, axis=1, keepdims=True)
+    is_gap = np.isnan(chunk)
+    count = chunk.shape[1] - is_gap.sum(axis=1)
+    chunk[is_gap] = 0
+    chunk -= (chunk.sum(axis=1) / count)[:, None]
+    chunk[is_gap] = 0
+    return count

@@ -1,0 +1,181 @@
+"""Arrays, frames and sparse matrices as one kind of table: n x p numbers with names."""
+
+import os
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from squicx.errors import InputError
+from squicx.protocol.types import Array
+
+_NUMBER_KINDS = "biuf"
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """`values` is an n x p array of any real dtype, or a float64 `csc_array`. NaN is missing.
+
+    The array may be the caller's own, so it is never written to.
+    """
+
+    values: Any
+    names: list[str]
+    is_named: bool = False
+    notes: tuple[str, ...] = ()
+
+    def take(self, rows: Array) -> "Samples":
+        """Some rows, such as a fold or a subsample. `prepare` accepts the result."""
+        return replace(self, values=self.values[rows])
+
+    def column(self, index: int) -> Array:
+        if sp.issparse(self.values):
+            return self.values[:, [index]].toarray().ravel()
+        return self.values[:, index].astype(float)
+
+    def label(self, column: int) -> str:
+        return repr(self.names[column]) if self.is_named else str(column)
+
+    def place(self, row: int, column: int) -> str:
+        return f"row {row}, column {self.label(column)} (counting from 0)"
+
+
+def as_samples(data: Any) -> Samples:
+    """Check the shape, the types and the names of `data`, but not yet its values."""
+    if isinstance(data, Samples):
+        return data
+    if isinstance(data, str | os.PathLike):
+        raise InputError(f"The data are a file name. Pass squicx.read({str(data)!r}) instead.")
+    values, names = _values_and_names(data)
+    if values.ndim != 2:
+        raise InputError(
+            "The data must be a table with a row for each sample and a column for each variable, "
+            f"but this {type(data).__name__} has shape {values.shape}."
+        )
+    if values.shape[1] == 0:
+        raise InputError("The data have no columns. Each variable must be a column.")
+    is_named = names is not None
+    if names is None:
+        names = numbered(values.shape[1])
+    else:
+        check_unique(names)
+    samples = Samples(values, names, is_named)
+    if values.dtype.kind not in _NUMBER_KINDS:
+        return replace(samples, values=_objects_as_numbers(samples))
+    return replace(samples, values=_compressed(values)) if sp.issparse(values) else samples
+
+
+def numbered(count: int) -> list[str]:
+    """The names of variables that have none."""
+    return list(map(str, range(count)))
+
+
+def check_unique(names: Sequence[str], first: int = 0) -> None:
+    """Refuse a name that is used twice. Columns are counted from `first`."""
+    if len(set(names)) == len(names):
+        return
+    seen: dict[str, int] = {}
+    for place, name in enumerate(names, first):
+        if seen.setdefault(name, place) != place:
+            raise InputError(
+                f"Duplicate name: columns {seen[name]} and {place} are both called {name!r}. "
+                "Rename or remove one of them."
+            )
+
+
+def listed(items: Iterable[object], limit: int = 5) -> str:
+    """The first few items, and how many more there are."""
+    words = list(map(str, items))
+    more = f" and {len(words) - limit:,} more" if len(words) > limit else ""
+    return ", ".join(words[:limit]) + more
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def _values_and_names(data: Any) -> tuple[Any, list[str] | None]:
+    if sp.issparse(data):
+        return data, None
+    if hasattr(data, "column_names") and hasattr(data, "to_pandas"):
+        data = data.to_pandas()
+    if hasattr(data, "collect_schema") and not hasattr(data, "to_numpy"):
+        raise InputError("The data are a lazy frame. Call its collect() first.")
+    if hasattr(data, "columns") and hasattr(data, "dtypes"):
+        names = list(map(str, data.columns))
+        return (_pandas_values if hasattr(data, "iloc") else _polars_values)(data, names), names
+    if isinstance(data, np.ma.MaskedArray) and data.dtype.kind in _NUMBER_KINDS:
+        return np.asarray(data.astype(float).filled(np.nan)), None
+    values = _array(data)
+    if values.dtype.names and values.ndim == 1:
+        fields = list(values.dtype.names)
+        return np.array(values.tolist(), object).reshape(-1, len(fields)), fields
+    return values, None
+
+
+def _array(data: Any) -> Array:
+    try:
+        values = np.asarray(data)
+    except ValueError as error:
+        raise InputError(
+            "The rows of the data differ in length. Give each sample one value for each variable, "
+            "with NaN where it is missing."
+        ) from error
+    # One word in a list turns all its numbers into text, which would hide the word's place.
+    return np.array(data, object) if values.dtype.kind in "US" else values
+
+
+def _not_numbers(name: str, dtype: object) -> InputError:
+    return InputError(
+        f"Column {name!r} holds {dtype} values, not numbers. "
+        "Leave out dates, text and labels, or code them as numbers."
+    )
+
+
+def _pandas_values(frame: Any, names: list[str]) -> Any:
+    dtypes = set(frame.dtypes)
+    if dtypes and all(getattr(dtype, "fill_value", None) == 0 for dtype in dtypes):
+        return frame.sparse.to_coo()
+    if all(dtype.kind in _NUMBER_KINDS for dtype in dtypes):
+        if len(dtypes) == 1 and isinstance(next(iter(dtypes)), np.dtype):
+            return frame.to_numpy()
+        return frame.to_numpy(dtype=float, na_value=np.nan)
+    for name, dtype in zip(names, frame.dtypes, strict=True):
+        if dtype.kind in "mMc" or dtype.name == "category":
+            raise _not_numbers(name, dtype.name)
+    return np.where(frame.isna(), None, frame.to_numpy(dtype=object))  # type: ignore[call-overload]
+
+
+def _polars_values(frame: Any, names: list[str]) -> Array:
+    for name, dtype in zip(names, frame.dtypes, strict=True):
+        if not (dtype.is_numeric() or str(dtype) in ("Boolean", "Null")):
+            raise _not_numbers(name, dtype)
+    return frame.to_numpy()
+
+
+def _objects_as_numbers(samples: Samples) -> Array:
+    cells = samples.values
+    if cells.dtype.kind != "O":
+        raise InputError(f"The data must be real numbers, not {cells.dtype}.")
+    allowed = (Real, Decimal, np.bool_, type(None))
+    if all(issubclass(kind, allowed) for kind in set(map(type, cells.flat))):
+        return cells.astype(float)
+    row, column = next(at for at, cell in np.ndenumerate(cells) if not isinstance(cell, allowed))
+    cell = cells[row, column]
+    raise InputError(
+        f"The data hold {'the text ' * isinstance(cell, str)}{cell!r}, not a number, at "
+        f"{samples.place(row, column)}. Leave out columns of text, and write NaN for a missing "
+        "value."
+    )
+
+
+def _compressed(matrix: Any) -> sp.csc_array:
+    columns = sp.csc_array(matrix.astype(float, copy=False))
+    if not columns.has_canonical_format:
+        columns = columns.copy()
+        columns.sum_duplicates()
+    return columns

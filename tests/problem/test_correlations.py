@@ -1,0 +1,148 @@
+"""Each correlation and each way of storing samples, against pandas, scipy and R's huge."""
+
+import shutil
+import subprocess
+import tracemalloc
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse as sp
+from scipy import stats
+
+from squicx.problem import computed
+from squicx.problem.data import CORRELATIONS, prepare
+from squicx.runtime.run import Run
+
+
+def prepared(data, correlation="pearson", missing="raise"):
+    with Run(threads=2) as run:
+        return prepare(data, correlation, missing, run)
+
+
+def matrix(result):
+    everything = np.arange(result.source.size)
+    return result.source.block(everything, everything)
+
+
+def counts(n=40, p=9, gaps=0, seed=0):
+    """Correlated counts with ties and zeros. The first `gaps` columns have missing values."""
+    rng = np.random.default_rng(seed)
+    values = rng.poisson(np.exp(rng.normal(size=(n, 1)) + rng.normal(size=(n, p)))).astype(float)
+    values[:, -1] += 1
+    values[:, :gaps][rng.random((n, gaps)) < 0.2] = np.nan
+    return values
+
+
+def expected(values, correlation):
+    frame = pd.DataFrame(values)
+    if correlation == "clr":
+        logs = np.log1p(frame)
+        return logs.sub(logs.mean(axis=1), axis=0).corr()
+    if correlation == "spearman":
+        return frame.rank().corr()
+    if correlation == "nonparanormal":
+        return (frame.rank() / (frame.count() + 1)).apply(stats.norm.ppf).corr()
+    if correlation == "skeptic":
+        return np.sin(np.pi / 2 * frame.corr("kendall"))
+    return frame.corr(correlation)
+
+
+@pytest.mark.parametrize("store", [np.array, sp.csr_array])
+@pytest.mark.parametrize(
+    ("correlation", "gaps"),
+    [(name, gaps) for name in CORRELATIONS for gaps in (0, 3, 9) if name != "clr" or not gaps],
+)
+def test_every_view_of_the_source_agrees_with_pandas(correlation, gaps, store, monkeypatch):
+    from squicx.backend import find_backend
+
+    values = counts(gaps=gaps)
+    truth = expected(values, correlation).to_numpy()
+    np.testing.assert_allclose(
+        matrix(prepared(store(values), correlation, "pairwise")), truth, atol=1e-12
+    )
+
+    monkeypatch.setattr(computed, "_LARGEST_HELD", 0)
+    source = prepared(store(values), correlation, "pairwise").source
+    rows, cols = np.array([[4, 0, 8, 1, 7], [1, 5, 8, 2, 6]], np.int32)
+    np.testing.assert_allclose(source.block(rows, cols), truth[np.ix_(rows, cols)], atol=1e-12)
+    with Run() as run:
+        backend = find_backend("numba")
+        entries = source.entries(rows, cols, backend, run)
+        large = source.large_entries(np.full(9, 0.5), backend, run)
+    np.testing.assert_allclose(entries, truth[rows, cols], atol=1e-12)
+    found = sp.coo_array((large.values, (large.rows, large.cols)), shape=(9, 9)).toarray()
+    np.testing.assert_allclose(found, np.triu(truth * (abs(truth) > 0.25), 1), atol=1e-12)
+    assert source.is_semidefinite == (not gaps and correlation != "skeptic")
+
+
+def test_spearman_is_scipys():
+    values = counts()
+    result = prepared(values, "spearman")
+    np.testing.assert_allclose(matrix(result), stats.spearmanr(values).statistic, atol=1e-12)
+    assert (result.scale == 1).all()
+
+
+def test_kendall_of_many_samples():
+    values = counts(n=3000, p=3, gaps=1)
+    result = prepared(values, "kendall", "pairwise")
+    np.testing.assert_allclose(matrix(result), expected(values, "kendall"), atol=1e-12)
+
+
+def test_nonparanormal_is_huges(tmp_path):
+    if not shutil.which("Rscript"):
+        pytest.skip("R is not installed")
+    values = counts()
+    np.savetxt(tmp_path / "x.txt", values)
+    script = (
+        "if (!requireNamespace('huge', quietly=TRUE)) quit(status=9);"
+        "x <- huge::huge.npn(as.matrix(read.table('x.txt')), verbose=FALSE);"
+        "write.table(cor(x), 'r.txt', row.names=FALSE, col.names=FALSE)"
+    )
+    if subprocess.run(["Rscript", "-e", script], cwd=tmp_path, timeout=120).returncode == 9:
+        pytest.skip("R's huge is not installed")
+    result = prepared(values, "nonparanormal")
+    np.testing.assert_allclose(matrix(result), np.loadtxt(tmp_path / "r.txt"), atol=1e-12)
+
+
+@pytest.mark.parametrize("store", [np.array, sp.csc_matrix])
+def test_log_ratios_do_not_depend_on_row_totals(store):
+    amounts = counts() + 0.5
+    ratios = np.log(amounts / stats.gmean(amounts, axis=1, keepdims=True))
+    result = prepared(store(amounts / amounts.sum(axis=1, keepdims=True)), "clr")
+    covariance = matrix(result) * np.outer(result.scale, result.scale)
+    np.testing.assert_allclose(covariance, np.cov(ratios.T, bias=True), atol=1e-12)
+    assert "adding 1" not in result.notes[0]
+    assert "adding 1" in prepared(store(counts()), "clr").notes[0]
+
+
+@pytest.mark.parametrize("store", [np.array, sp.csr_array])
+def test_pairwise_variances_use_each_columns_own_values(store):
+    values = counts(gaps=4)
+    result = prepared(store(values + 1e9), missing="pairwise")
+    np.testing.assert_allclose(result.scale, np.nanstd(values, axis=0))
+    np.testing.assert_allclose(matrix(result), expected(values, "pearson"), atol=1e-12)
+    assert "indefinite" in result.notes[0]
+
+
+@pytest.mark.parametrize("correlation", ["pearson", "kendall"])
+def test_a_pair_with_no_correlation_to_measure_counts_as_zero(correlation):
+    nan = np.nan
+    values = [[1, nan, 7], [2, nan, 7], [3, 1, 7], [5, 2, 7], [nan, 4, 1], [nan, 3, 2]]
+    result = prepared(values, correlation, "pairwise")
+    assert matrix(result)[0].tolist() == [1, 0, 0]
+    assert "uncorrelated" in result.notes[1]
+
+
+@pytest.mark.parametrize("correlation", ["pearson", "spearman", "clr"])
+def test_sparse_samples_are_never_dense_as_a_whole(correlation):
+    n, p = 4000, 4000
+    values = sp.random_array((n, p), density=0.005, rng=0, format="csr").ceil()
+    tracemalloc.start()
+    result = prepared(values, correlation)
+    corner = result.source.block(np.arange(50), np.arange(50))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * n * p * 0.75
+    if correlation != "clr":
+        np.testing.assert_allclose(corner, np.corrcoef(values[:, :50].toarray().T), atol=1e-12)
