@@ -1,0 +1,96 @@
+"""The backend's settings, and the kernel behind each call of the protocol."""
+
+import os
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+
+from squicx.errors import InputError
+from squicx.protocol.columns import DenseSweeps, SmallProblems, SmallSolutions
+from squicx.protocol.types import Array, Entries, PenaltyForm
+from squicx.runtime.run import Run
+from squicx_jax import columns_dense, columns_small, conjugate_gradients, products
+from squicx_jax.device import find_devices, kernel_settings
+
+# The type of the product that nominates the large entries of the covariance.
+_NOMINATING = {"mixed": jnp.bfloat16, "float32": np.float32, "float64": np.float64}
+
+
+@dataclass(frozen=True)
+class JaxBackend:
+    """Jitted kernels for any device that JAX supports.
+
+    Attributes:
+        device: "auto" for JAX's default platform, a platform ("cpu", "gpu", "tpu"), or one of
+            its devices ("gpu:1"). The covariance tiles are sharded over all the devices named,
+            and everything else runs on the first.
+        precision: The narrowest arithmetic allowed: "mixed" looks for the large entries of the
+            covariance in bfloat16, "float32" does so in float32, and "float64" also runs the
+            column sweeps in float64. The answer meets `tol` in float64 with each.
+        compilation_cache: A folder where compiled kernels are kept for later processes. None
+            leaves JAX's own setting in force.
+    """
+
+    name: ClassVar[str] = "jax"
+    device: str = "auto"
+    precision: str = "mixed"
+    compilation_cache: str | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.precision, str) or self.precision not in _NOMINATING:
+            choices = ", ".join(_NOMINATING)
+            raise InputError(f"precision must be one of {choices}, not {self.precision!r}.")
+        if not isinstance(self.compilation_cache, str | os.PathLike | None):
+            raise InputError(
+                f"compilation_cache must be a folder or None, not {self.compilation_cache!r}."
+            )
+        if not isinstance(self.device, str):
+            raise InputError(f'device must be text such as "gpu" or "gpu:1", not {self.device!r}.')
+        find_devices(self.device)
+
+    def scope(self) -> AbstractContextManager[None]:
+        """Float64, full-precision products and this device. Every kernel runs inside one."""
+        return kernel_settings(find_devices(self.device)[0], self.compilation_cache)
+
+    def _sweep_type(self, asked: Any) -> Any:
+        return np.dtype(np.float64 if self.precision == "float64" else asked)
+
+    def large_products(
+        self, left: Array, right: Array, floors: tuple[Array, Array], upper: bool, run: Run
+    ) -> Entries:
+        devices, dtype = find_devices(self.device), _NOMINATING[self.precision]
+        with self.scope():
+            return products.large_products(left, right, floors, upper, run, devices, dtype)
+
+    def row_products(self, left: Array, right: Array, rows: Array, cols: Array, run: Run) -> Array:
+        with self.scope():
+            return products.row_products(left, right, rows, cols)
+
+    def solve_definite(
+        self, matrix: sp.csr_array, targets: Array, guess: Array, accuracy: float, run: Run
+    ) -> Array | None:
+        with self.scope():
+            return conjugate_gradients.solve_definite(matrix, targets, guess, accuracy, run)
+
+    def dense_sweeps(
+        self,
+        S: Array,
+        penalty: PenaltyForm,
+        W: Array,
+        coefficients: sp.csr_array,
+        cautious: bool,
+        run: Run,
+    ) -> DenseSweeps:
+        return columns_dense.DenseSweeps(
+            S, penalty, W, coefficients, cautious, run, self.scope, self._sweep_type(W.dtype)
+        )
+
+    def solve_small(
+        self, problems: SmallProblems, tol: float, max_sweeps: int, run: Run
+    ) -> SmallSolutions:
+        with self.scope():
+            return columns_small.solve_small(problems, tol, max_sweeps, run)

@@ -1,0 +1,246 @@
+"""The column method on a dense W, a batch of columns at a time.
+
+A batch is solved against the same W. With the coefficients as the columns of M, the new W is
+M' W M with its diagonal raised to one, which is positive definite. Only the batch's own entries
+are then clipped to their bounds. A cautious sweep has batches of one, and clips nothing.
+"""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+from jax import lax
+
+from squicx.protocol.columns import Regressions
+from squicx.protocol.types import Array, PenaltyForm
+from squicx.runtime.run import Run, spans
+from squicx_jax.lasso import Lasso
+from squicx_jax.shapes import bucket, fine_bucket, padded, row_places
+from squicx_jax.working_sets import MAX_ROUNDS, WorkingSets, coefficient_matrix
+
+# The columns of one call to the device, which share the width of their working sets.
+_PANEL = 64
+_NARROWEST = 16
+_ROWS_AT_ONCE = 8
+
+
+class _Problem(NamedTuple):
+    """`penalty` is a whole matrix, or the vector whose outer product it is."""
+
+    S: jax.Array
+    penalty: jax.Array
+    size: jax.Array
+
+    def rows(self, first: jax.Array, count: int) -> tuple[jax.Array, jax.Array]:
+        """Rows of S and of the penalty, which is infinite on the diagonal and the padding."""
+        S, penalty = (lax.dynamic_slice_in_dim(part, first, count) for part in self[:2])
+        if penalty.ndim == 1:
+            penalty = penalty[:, None] * self.penalty
+        rows, cols = first + jnp.arange(count)[:, None], jnp.arange(len(self.S))
+        is_free = (rows != cols) & (rows < self.size) & (cols < self.size)
+        return S, jnp.where(is_free, penalty, jnp.inf)
+
+
+class _Panel(NamedTuple):
+    sets: WorkingSets
+    pivots: jax.Array
+
+
+class _Round(NamedTuple):
+    sets: WorkingSets
+    columns: jax.Array
+    is_open: jax.Array
+    number: jax.Array
+
+
+def _combine(W: jax.Array, sets: WorkingSets) -> jax.Array:
+    """`beta @ W` for each column, reading rows only as far as the last nonzero coefficient."""
+    width = sets.beta.shape[1]
+    used = jnp.max(jnp.where(sets.beta != 0, jnp.arange(1, width + 1), 0))
+
+    def add(step: jax.Array, total: jax.Array) -> jax.Array:
+        members, beta = (
+            lax.dynamic_slice_in_dim(part, step * _ROWS_AT_ONCE, _ROWS_AT_ONCE, 1) for part in sets
+        )
+        return sum((W[members[:, k]] * beta[:, k, None] for k in range(_ROWS_AT_ONCE)), total)
+
+    zeros = jnp.zeros((len(sets.beta), len(W)), W.dtype)
+    return lax.fori_loop(0, -(-used // _ROWS_AT_ONCE), add, zeros)
+
+
+def _regress(
+    W: jax.Array, S: jax.Array, penalty: jax.Array, sets: WorkingSets, accuracy: jax.Array
+) -> _Round:
+    """Solve the batch's lassos, taking in violators until there is none or no room for one."""
+
+    def solve(old: _Round) -> _Round:
+        excess = jnp.abs(S - old.columns) - penalty
+        sets = lax.cond(old.number > 0, old.sets.renewed, lambda _: old.sets, excess)
+        gram = W[sets.members[:, :, None], sets.members[:, None, :]]
+        lassos = Lasso(gram, sets.take(S, 0), sets.take(penalty, jnp.inf))
+        sets = sets._replace(beta=jax.vmap(Lasso.solve, (0, 0, None))(lassos, sets.beta, accuracy))
+        columns = _combine(W, sets)
+        is_open = sets.violators(jnp.abs(S - columns) - penalty, accuracy)
+        return _Round(sets, columns, is_open, old.number + 1)
+
+    def goes_on(state: _Round) -> jax.Array:
+        can_grow = state.sets.beta.shape[1] < len(W)
+        needs_room = can_grow & (state.is_open & state.sets.is_crowded()).any()
+        is_open = state.is_open.any() & ~needs_room & (state.number < MAX_ROUNDS)
+        return (state.number == 0) | is_open
+
+    first = _Round(sets, jnp.zeros_like(S), jnp.ones(len(S), bool), jnp.array(0))
+    return lax.while_loop(goes_on, solve, first)
+
+
+@partial(jax.jit, static_argnames="batch", donate_argnames="W")
+def update_panel(
+    W: jax.Array,
+    problem: _Problem,
+    first: jax.Array,
+    sets: WorkingSets,
+    accuracy: jax.Array,
+    batch: int,
+) -> tuple[jax.Array, _Panel, jax.Array, jax.Array]:
+    """The new W and panel, W's largest change, and whether a column is left with violators."""
+
+    def update(W: jax.Array, task: tuple[jax.Array, WorkingSets]) -> tuple[jax.Array, Any]:
+        start, sets = task
+        S, penalty = problem.rows(start, batch)
+        sets, columns, is_open, _ = _regress(W, S, penalty, sets, accuracy)
+        own = partial(lax.dynamic_slice_in_dim, start_index=start, slice_size=batch, axis=1)
+        among = jnp.einsum("jk,ijk->ij", sets.beta, columns[:, sets.members])
+        pivots = 1 - jnp.diagonal(among)
+        moves = (pivots > 0) & ~is_open
+        # A column that stays as it is has the unit vector for its column of M.
+        among = jnp.where(moves, among, own(columns))
+        old = lax.dynamic_slice_in_dim(W, start, batch)
+        among = jnp.where(moves[:, None], among, jnp.where(moves, among.T, own(old)))
+        among = jnp.clip((among + among.T) / 2, own(S) - own(penalty), own(S) + own(penalty))
+        among = jnp.where(moves[:, None] | moves, among, own(old))
+        among = jnp.where(jnp.eye(batch, dtype=bool), 1, among)
+        new = jnp.where(moves[:, None], columns, old)
+        new = lax.dynamic_update_slice_in_dim(new, among, start, axis=1)
+        # The barrier ends all reads of the old W, so that it is updated in place.
+        W, new, change = lax.optimization_barrier((W, new, jnp.max(jnp.abs(new - old))))
+        W = lax.dynamic_update_slice_in_dim(W, new, start, axis=0)
+        W = lax.dynamic_update_slice_in_dim(W, new.T, start, axis=1)
+        return W, (_Panel(sets, pivots), change, is_open.any())
+
+    batches = jax.tree.map(lambda part: part.reshape(-1, batch, part.shape[1]), sets)
+    starts = first + jnp.arange(0, _PANEL, batch)
+    W, (panel, changes, is_open) = lax.scan(update, W, (starts, batches))
+    panel = jax.tree.map(lambda part: part.reshape(_PANEL, *part.shape[2:]), panel)
+    return W, panel, changes.max(), is_open.any()
+
+
+@jax.jit
+def reordered(matrix: jax.Array, order: jax.Array) -> jax.Array:
+    return matrix[order][:, order]
+
+
+class DenseSweeps:
+    """W, S and the working sets stay on the device, with the variables in `_order`."""
+
+    def __init__(
+        self,
+        S: Array,
+        penalty: PenaltyForm,
+        W: Array,
+        coefficients: sp.csr_array,
+        cautious: bool,
+        run: Run,
+        scope: Callable[[], AbstractContextManager[None]],
+        dtype: Any,
+    ) -> None:
+        self._run, self._scope, self._size, self._dtype = run, scope, len(S), dtype
+        self._host_dtype = W.dtype
+        side = fine_bucket(len(S), 2 * _PANEL)
+        self._batch = 1 if cautious else min(_PANEL, bucket(side // 64, 4))
+        self._order = _visiting_order(S, penalty, side)
+        self._places = np.argsort(self._order).astype(np.int32)
+        with scope():
+            limits = self._upload_penalty(penalty)
+            self._problem = _Problem(self._upload(S), limits, jax.device_put(np.int32(len(S))))
+            self._W = self._upload(W)
+        starts = range(0, len(S), _PANEL)
+        self._panels = [self._first_panel(coefficients, start) for start in starts]
+
+    def _upload(self, matrix: Array) -> jax.Array:
+        return reordered(padded(matrix, (len(self._order),) * 2, dtype=self._dtype), self._order)
+
+    def _upload_penalty(self, penalty: PenaltyForm) -> jax.Array:
+        if penalty.overrides is not None:
+            return self._upload(penalty.dense_rows(np.arange(self._size)))
+        roots = padded(np.sqrt(penalty.level) * penalty.weights, self._order.shape, 1, self._dtype)
+        return jax.device_put(roots[self._order])
+
+    def _first_panel(self, coefficients: sp.csr_array, start: int) -> Any:
+        columns = self._order[start : min(start + _PANEL, self._size)]
+        most = np.max(coefficients.indptr[columns + 1] - coefficients.indptr[columns])
+        width = min(bucket(most, _NARROWEST), len(self._order))
+        places, exists = row_places(coefficients.indptr, columns, width)
+        members, beta = np.full((_PANEL, width), -1, np.int32), np.zeros((_PANEL, width))
+        members[: len(columns)][exists] = self._places[coefficients.indices[places[exists]]]
+        beta[: len(columns)][exists] = coefficients.data[places[exists]]
+        return _Panel(WorkingSets(members, beta.astype(self._dtype)), np.ones(_PANEL))  # type: ignore[arg-type]
+
+    def sweep(self, accuracy: float, relaxation: float) -> float:
+        changes = []
+        floor = 8 * np.finfo(self._dtype).eps
+        with self._scope():
+            tolerance = jax.device_put(np.array(max(accuracy, floor), self._dtype))
+            for index in range(len(self._panels)):
+                self._run.check()
+                changes += self._update(index, tolerance)
+            return float(np.max(jax.device_get(changes)))
+
+    def _update(self, index: int, accuracy: jax.Array) -> list[jax.Array]:
+        """Update a panel, and again with wider working sets while it has violators left."""
+        sets, changes = self._panels[index].sets, []
+        while True:
+            self._W, self._panels[index], change, is_open = update_panel(
+                self._W, self._problem, np.int64(index * _PANEL), sets, accuracy, self._batch
+            )
+            changes.append(change)
+            width = min(2 * sets.beta.shape[1], len(self._order))
+            if not is_open or width == sets.beta.shape[1]:
+                return changes
+            members, beta = jax.device_get(self._panels[index].sets)
+            sets = WorkingSets(padded(members, (_PANEL, width), -1), padded(beta, (_PANEL, width)))
+
+    def regressions(self) -> Regressions:
+        with self._scope():
+            panels = jax.device_get(self._panels)
+        parts = [
+            (self._order[k * _PANEL :], self._order[panel.sets.members], panel.sets.beta)
+            for k, panel in enumerate(panels)
+        ]
+        pivots = np.concatenate([panel.pivots for panel in panels], dtype=float)
+        return Regressions(
+            coefficient_matrix(parts, self._size), pivots[self._places[: self._size]]
+        )
+
+    def covariance(self) -> Array:
+        with self._scope():
+            W = np.asarray(reordered(self._W, self._places))
+        return W[: self._size, : self._size].astype(self._host_dtype)
+
+
+def _visiting_order(S: Array, penalty: PenaltyForm, side: int) -> Array:
+    """Columns of like degree together, so that hubs widen few panels, and else shuffled.
+
+    Neighbours tend to be numbered in a row, and they would hold each other back in one batch.
+    """
+    bound = penalty.level * float(np.median(penalty.weights)) ** 2
+    degrees = np.concatenate(
+        [np.count_nonzero(np.abs(S[slice(*span)]) > bound, axis=1) for span in spans(len(S), 64)]
+    )
+    shuffle = np.random.default_rng(0).random(len(S))
+    order = np.argsort(shuffle - np.log2(degrees + 4))
+    return np.concatenate([order, np.arange(len(S), side)], dtype=np.int32)

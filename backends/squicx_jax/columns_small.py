@@ -1,0 +1,125 @@
+"""The column method on whole small problems, many at a time."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.linalg import cho_solve
+
+from squicx.protocol.columns import SmallProblems, SmallSolutions
+from squicx.protocol.types import Array
+from squicx.runtime.run import Run, spans
+from squicx_jax.lasso import Lasso, violations
+from squicx_jax.shapes import bucket
+
+_ENTRIES_PER_BATCH = 2**14
+_SWEEPS_BETWEEN_CHECKS = 50
+
+
+class Sweeps(NamedTuple):
+    """One problem's progress. Row j of `coefficients` is column j's `beta`."""
+
+    W: jax.Array
+    coefficients: jax.Array
+    precision: jax.Array
+    kkt: jax.Array
+    count: jax.Array
+
+
+def exact_kkt(S: jax.Array, penalty: jax.Array, precision: jax.Array) -> jax.Array:
+    """The largest violation of the optimality conditions, or inf if not positive definite."""
+    root = lax.linalg.cholesky(precision, symmetrize_input=False)
+    W = cho_solve((root, True), jnp.eye(len(S), dtype=S.dtype))
+    sizes = jnp.abs(violations(precision, S - W, penalty))
+    return jnp.where(jnp.isnan(sizes).any(), jnp.inf, jnp.max(sizes))
+
+
+def sweep_until(
+    S: jax.Array, penalty: jax.Array, start: Sweeps, tol: jax.Array, max_sweeps: jax.Array
+) -> Sweeps:
+    """Columns one by one, so that W stays definite. S has a unit diagonal and `penalty` none."""
+    is_diagonal = jnp.eye(len(S), dtype=bool)
+    limits = jnp.where(is_diagonal, jnp.inf, penalty)
+
+    def sweep(old: Sweeps) -> Sweeps:
+        # An error in a lasso grows with the size of the precision matrix on its way into `kkt`.
+        size = jnp.maximum(jnp.max(jnp.abs(old.precision)), 1)
+        accuracy = jnp.clip(old.kkt, tol, 1e-2) / (30 * size)
+
+        def update(W: jax.Array, j: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
+            beta = Lasso(W, S[j], limits[j]).solve(old.coefficients[j], accuracy)
+            column = W @ beta
+            pivot = 1 - column @ beta
+            column = jnp.where(pivot > 0, jnp.where(is_diagonal[j], 1, column), W[j])
+            W = lax.dynamic_update_index_in_dim(W, column, j, axis=0)
+            return lax.dynamic_update_index_in_dim(W, column, j, axis=1), (beta, pivot)
+
+        W, (coefficients, pivots) = lax.scan(update, old.W, jnp.arange(len(S)))
+        half = jnp.where(is_diagonal, 1, -coefficients) / pivots[:, None]
+        precision = jnp.where((half != 0) & (half.T != 0), (half + half.T) / 2, 0)
+        return Sweeps(W, coefficients, precision, exact_kkt(S, penalty, precision), old.count + 1)
+
+    return lax.while_loop(lambda now: (now.kkt > tol) & (now.count < max_sweeps), sweep, start)
+
+
+@jax.jit
+def sweep_batch(
+    S: jax.Array, penalty: jax.Array, start: Sweeps, tol: jax.Array, max_sweeps: jax.Array
+) -> Sweeps:
+    start = start._replace(kkt=jax.vmap(exact_kkt)(S, penalty, start.precision))
+    return jax.vmap(sweep_until, (0, 0, 0, None, None))(S, penalty, start, tol, max_sweeps)
+
+
+def solve_small(problems: SmallProblems, tol: float, max_sweeps: int, run: Run) -> SmallSolutions:
+    sizes = problems.sizes.astype(np.int64)
+    offsets = np.cumsum(sizes**2) - sizes**2
+    answer = SmallSolutions(
+        np.zeros(len(problems.S)), np.zeros(len(sizes)), np.zeros(len(sizes), np.int64)
+    )
+    order = np.argsort(sizes, kind="stable")
+    distinct, kinds = np.unique(sizes[order], return_inverse=True)
+    sides = np.array([bucket(size, 8) for size in distinct], int)[kinds]
+    for side in np.unique(sides):
+        members = order[sides == side]
+        batch = max(1, _ENTRIES_PER_BATCH // side**2) if len(members) > 4 else 1
+        for span in spans(len(members), batch):
+            chosen = members[slice(*span)]
+            inside = np.zeros((batch, side), bool)
+            inside[: len(chosen)] = np.arange(side) < sizes[chosen, None]
+            inside = inside[:, :, None] & inside[:, None, :]
+            squares = sizes[chosen] ** 2
+            shifts = offsets[chosen] - (np.cumsum(squares) - squares)
+            places = np.repeat(shifts, squares) + np.arange(squares.sum())
+            solved = _solve_batch(problems, places, inside, tol, max_sweeps, run)
+            answer.precision[places] = solved.precision[inside]
+            answer.kkt[chosen] = solved.kkt[: len(chosen)]
+            answer.sweeps[chosen] = solved.count[: len(chosen)]
+    return answer
+
+
+def _solve_batch(
+    problems: SmallProblems, places: Array, inside: Array, tol: float, max_sweeps: int, run: Run
+) -> Sweeps:
+    """The padding is independent variables of unit variance, which are solved from the start."""
+    identity = np.eye(inside.shape[1])
+
+    def stacked(values: Array, padding: Array) -> Array:
+        result = np.broadcast_to(padding, inside.shape).copy()
+        result[inside] = values[places]
+        return result
+
+    S, W, guess = (stacked(part, identity) for part in (problems.S, problems.W, problems.precision))
+    penalty = np.where(identity == 1, 0, stacked(problems.penalty, 1 - identity))
+    diagonal = np.diagonal(guess, axis1=1, axis2=2)[:, :, None]
+    coefficients = -guess / np.where(diagonal > 0, diagonal, np.inf)
+    coefficients[(identity == 1) | np.isinf(penalty)] = 0
+    start = Sweeps(W, coefficients, guess, np.zeros(len(S)), np.zeros(len(S), np.int64))  # type: ignore[arg-type]
+    S, penalty, state = jax.device_put((S, penalty, start))
+    for done in range(0, max(max_sweeps, 1), _SWEEPS_BETWEEN_CHECKS):
+        limit = min(done + _SWEEPS_BETWEEN_CHECKS, max_sweeps)
+        state = sweep_batch(S, penalty, state, np.float64(tol), np.int64(limit))
+        if np.max(np.asarray(state.kkt)) <= tol or run.stop_status:
+            break
+    return jax.device_get(state)

@@ -1,0 +1,90 @@
+"""Where kernels run, and the JAX settings that hold while they do."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import jax
+from jax.experimental.compilation_cache import compilation_cache
+
+from squicx.errors import InputError
+
+Device = Any
+
+
+def find_devices(request: str) -> list[Device]:
+    """The devices of "auto", of a platform such as "gpu", or of one such as "gpu:1"."""
+    platform, colon, number = request.partition(":")
+    try:
+        devices = jax.local_devices(backend=None if platform == "auto" else platform)
+    except RuntimeError:
+        devices = []
+    if colon:
+        devices = devices[int(number) : int(number) + 1] if number.isdecimal() else []
+    if not platform or not devices:
+        present = ", ".join(f"{each.platform}:{k}" for k, each in enumerate(jax.local_devices()))
+        raise InputError(
+            f"JAX has no device {request!r} on this machine. It has: {present}. Choose one of "
+            'those or "auto", or install the build of JAX for your accelerator.'
+        )
+    return devices
+
+
+@contextmanager
+def kernel_settings(device: Device, cache: str | Path | None) -> Iterator[None]:
+    """What the kernels assume, on this thread only, whatever the caller has configured."""
+    with ExitStack() as stack:
+        for setting in (
+            jax.enable_x64(True),
+            jax.default_device(device),
+            jax.default_matmul_precision("highest"),
+            jax.numpy_rank_promotion("allow"),
+            jax.numpy_dtype_promotion("standard"),
+            jax.transfer_guard("allow"),
+            # A NaN is how a Cholesky factor says that its matrix is not definite.
+            jax.debug_nans(False),
+            jax.debug_infs(False),
+        ):
+            stack.enter_context(setting)
+        if cache is not None:
+            stack.enter_context(_disk_cache.at(str(Path(cache).expanduser())))
+        yield
+
+
+class _DiskCache:
+    """JAX has one cache for the process, so the first user sets it and the last one restores it."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+        self._callers: dict[str, Any] = {}
+
+    @contextmanager
+    def at(self, folder: str) -> Iterator[None]:
+        ours = {
+            "jax_compilation_cache_dir": folder,
+            "jax_persistent_cache_min_compile_time_secs": 0.0,
+        }
+        with self._lock:
+            if self._users == 0:
+                self._callers = {name: getattr(jax.config, name) for name in ours}
+                self._apply(ours)
+            self._users += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if self._users == 0:
+                    self._apply(self._callers)
+
+    @staticmethod
+    def _apply(settings: dict[str, Any]) -> None:
+        for name, value in settings.items():
+            jax.config.update(name, value)
+        compilation_cache.reset_cache()
+
+
+_disk_cache = _DiskCache()
