@@ -7,6 +7,7 @@ from squicx.errors import ConvergenceWarning, DataWarning, InputError
 
 if TYPE_CHECKING:
     from squicx.fit import Fit
+    from squicx.io.saved import load
     from squicx.problem.data import Covariance
     from squicx.problem.penalty import Penalty
 
@@ -19,6 +20,7 @@ __all__ = [
     "Fit",
     "InputError",
     "Penalty",
+    "load",
 ]
 
 # Imported on first use, so that `import squicx` is quick.
@@ -26,8 +28,9 @@ _HOMES = {
     "Covariance": "squicx.problem.data",
     "Fit": "squicx.fit",
     "Penalty": "squicx.problem.penalty",
+    "load": "squicx.io.saved",
 }
-_PUBLIC_MODULES = ("datasets", "ddsg", "estimators", "squic")
+_PUBLIC_MODULES = ("datasets", "ddsg", "estimators", "report", "squic")
 
 
 def __getattr__(name: str) -> Any:

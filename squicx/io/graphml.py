@@ -1,0 +1,56 @@
+"""GraphML, written as a stream: networkx's writer holds the whole graph as Python objects."""
+
+import re
+from collections.abc import Sequence
+from html import escape
+from pathlib import Path
+
+from squicx.fit import EdgeList
+from squicx.io.atomic import ROWS_AT_A_TIME
+from squicx.runtime.run import spans
+
+_HEAD = """\
+<?xml version="1.0" encoding="UTF-8"?>
+<graphml xmlns="http://graphml.graphdrawing.org/xmlns" \
+xmlns:xsi="http://www.w3.org/2001/XMLSchema-instance" \
+xsi:schemaLocation="http://graphml.graphdrawing.org/xmlns \
+http://graphml.graphdrawing.org/xmlns/1.0/graphml.xsd">
+<key id="label" for="node" attr.name="label" attr.type="string"/>
+<key id="group" for="node" attr.name="group" attr.type="string"/>
+<key id="weight" for="edge" attr.name="weight" attr.type="double"/>
+<key id="r" for="edge" attr.name="partial_correlation" attr.type="double"/>
+<key id="t" for="edge" attr.name="precision" attr.type="double"/>
+<graph id="squicx" edgedefault="undirected">
+"""
+# XML 1.0 cannot hold these characters in any form, and its parsers turn the next into spaces.
+_FORBIDDEN = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+_WHITE_SPACE = re.compile("[\t\n\r]")
+
+
+def write_graphml(
+    names: Sequence[str], edges: EdgeList, groups: Sequence[str] | None, path: Path
+) -> None:
+    """A node's id is its name. `weight` has no sign, since layouts need it positive."""
+    ids = [_xml_text(name) for name in names]
+    extras = [f'<data key="group">{_xml_text(group)}</data>' for group in groups or ()]
+    with path.open("w", encoding="utf-8", newline="") as file:
+        file.write(_HEAD)
+        file.writelines(
+            f'<node id="{name}"><data key="label">{name}</data>{extra}</node>\n'
+            for name, extra in zip(ids, extras or [""] * len(ids), strict=True)
+        )
+        for start, stop in spans(len(edges.rows), ROWS_AT_A_TIME):
+            rows, cols, strengths, entries = (column[start:stop].tolist() for column in edges)
+            file.writelines(
+                f'<edge source="{ids[i]}" target="{ids[j]}"><data key="weight">{r.lstrip("-")}'
+                f'</data><data key="r">{r}</data><data key="t">{t!r}</data></edge>\n'
+                for i, j, r, t in zip(rows, cols, map(repr, strengths), entries, strict=True)
+            )
+        file.write("</graph>\n</graphml>\n")
+
+
+def _xml_text(text: str) -> str:
+    if text.isalnum():
+        return text
+    text = _FORBIDDEN.sub(lambda match: ascii(match[0])[1:-1], escape(text))
+    return _WHITE_SPACE.sub(lambda match: f"&#{ord(match[0])};", text)

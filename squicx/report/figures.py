@@ -1,0 +1,208 @@
+"""The report's figures on matplotlib axes. Each takes `ax`, or makes a figure, and returns it."""
+
+from collections.abc import Sequence
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from squicx.errors import InputError
+from squicx.fit import EdgeList, Fit
+from squicx.protocol.types import Array
+from squicx.report import charts
+from squicx.report.colours import INK, MUTED, NEGATIVE, POSITIVE, UNGROUPED
+from squicx.report.words import clipped
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from squicx.report.network import Network
+
+_LABEL_WIDTH = 28
+
+
+def plot_network(
+    fit: Fit,
+    ax: "Axes | None" = None,
+    *,
+    groups: Any = None,
+    labels: int = 40,
+    max_nodes: int = 600,
+) -> "Axes":
+    """The graph, with positive edges in blue and negative ones in red.
+
+    Args:
+        groups: Labels to colour the nodes by, in the variables' order or as a mapping by name.
+            Without them, the colours are communities.
+        labels: The most names to write. Hubs come first, and names that would overlap are left out.
+        max_nodes: Of a larger graph, the hubs' neighbourhoods are drawn, and a caption says so.
+    """
+    from squicx.report.network import drawn_network, group_colours, group_labels
+
+    _check_count("labels", labels, 0)
+    _check_count("max_nodes", max_nodes, 2)
+    groups = group_labels(groups, fit.names)
+    network = drawn_network(EdgeList.of(fit.precision), len(fit.names), max_nodes)
+    ax = _axes(ax, (9, 6.4))
+    colours = network.community_colours()
+    if groups:
+        legend = group_colours([groups[k] for k in network.variables])
+        colours = [legend.get(groups[k], UNGROUPED) for k in network.variables]
+        _draw_legend(ax, legend)
+    reach = np.abs(network.points).max(axis=0, initial=0.5) + 0.12
+    ax.set(xlim=(-reach[0], reach[0]), ylim=(-reach[1], reach[1]), aspect="equal")
+    ax.set_axis_off()
+    _draw_graph(ax, network, colours)
+    _draw_names(ax, network, fit.names, labels)
+    if len(network.variables) < len(fit.names) or len(network.edges.rows) < fit.n_edges:
+        caption = network.caption.replace(", taken", ",\ntaken")
+        ax.text(0.5, 0, caption, transform=ax.transAxes, ha="center", va="top", size=8, color=MUTED)
+    return ax
+
+
+def plot_edges(fit: Fit, ax: "Axes | None" = None, *, top: int = 20) -> "Axes":
+    """The partial correlations of the `top` strongest edges."""
+    _check_count("top", top, 1)
+    edges = EdgeList.of(fit.precision).take(slice(top))
+    pairs = [
+        " \N{EN DASH} ".join(clipped(fit.names[k], _LABEL_WIDTH) for k in ends)
+        for ends in zip(edges.rows, edges.cols, strict=True)
+    ]
+    return _draw_bars(ax, pairs, edges.partial_correlation, "partial correlation")
+
+
+def plot_hubs(fit: Fit, ax: "Axes | None" = None, *, top: int = 20) -> "Axes":
+    """The `top` variables with the most edges."""
+    from squicx.report.network import hubs
+
+    _check_count("top", top, 1)
+    edges, size = EdgeList.of(fit.precision), len(fit.names)
+    largest = hubs(edges, size)[:top]
+    names = [clipped(fit.names[k], _LABEL_WIDTH) for k in largest]
+    ax = _draw_bars(ax, names, edges.degrees(size)[largest], "edges")
+    ax.locator_params(axis="x", integer=True)
+    return ax
+
+
+def plot_sparsity(fit: Fit, ax: "Axes | None" = None) -> "Axes":
+    """The precision matrix's nonzero entries, coloured by the sign of the partial correlation."""
+    size = len(fit.names)
+    image, width = charts.sparsity_image(EdgeList.of(fit.precision), size)
+    ax = _axes(ax, (5.5, 5.5))
+    end = len(image) * width - 0.5
+    ax.imshow(image, extent=(-0.5, end, end, -0.5))
+    if size <= 30:
+        names = [clipped(name, _LABEL_WIDTH) for name in fit.names]
+        ax.set_xticks(range(size), names, rotation=90, parse_math=False)
+        ax.set_yticks(range(size), names, parse_math=False)
+    else:
+        ax.set(xlabel="variable", ylabel="variable")
+    return ax
+
+
+def plot_convergence(fit: Fit, ax: "Axes | None" = None) -> "Axes":
+    """`kkt` at each iteration that measured it, and the tolerance."""
+    return _draw_curve(ax, charts.convergence_curve(fit))
+
+
+def plot_selection(choice: Any, ax: "Axes | None" = None) -> "Axes":
+    """The score of each penalty that `squicx.select` tried, and the one that it chose."""
+    return _draw_curve(ax, charts.selection_curve(charts.selection_record(choice)))
+
+
+def _check_count(name: str, value: Any, least: int) -> None:
+    if not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}.")
+
+
+def _axes(ax: "Axes | None", size: tuple[float, float]) -> "Axes":
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(figsize=size, layout="constrained")[1]
+
+
+def _draw_graph(ax: "Axes", network: "Network", colours: list[str]) -> None:
+    from matplotlib.collections import LineCollection, PatchCollection
+    from matplotlib.colors import to_rgba_array
+    from matplotlib.patches import Circle
+
+    edges, weights = network.edges.take(slice(None, None, -1)), network.edge_weights()[::-1]
+    if weights.size:
+        signs = np.where(edges.partial_correlation > 0, POSITIVE, NEGATIVE).tolist()
+        lines = LineCollection(
+            list(network.points[np.column_stack([edges.rows, edges.cols])]),
+            colors=to_rgba_array(signs, 0.14 + 0.66 * weights),
+            linewidths=(0.25 + weights) * 100 * network.sizes.max(),
+            zorder=1,
+        )
+        ax.add_collection(lines, autolim=False)
+    discs = [Circle(xy, 2 * size) for xy, size in zip(network.points, network.sizes, strict=True)]
+    nodes = PatchCollection(discs, facecolors=colours, edgecolors="white", linewidths=0.6, zorder=2)
+    ax.add_collection(nodes, autolim=False)
+
+
+def _draw_names(ax: "Axes", network: "Network", names: Sequence[str], limit: int) -> None:
+    from matplotlib.patheffects import withStroke
+    from matplotlib.transforms import Bbox
+
+    ax.apply_aspect()
+    style: dict[str, Any] = {"ha": "center", "va": "bottom", "color": INK, "parse_math": False}
+    style["size"] = 10 if len(network.variables) <= 30 else 7.5
+    style["path_effects"] = [withStroke(linewidth=2.2, foreground="white")]
+    taken: list[Bbox] = []
+    for node in _naming_order(network.community):
+        if len(taken) == limit:
+            break
+        (x, y), name = network.points[node], clipped(names[network.variables[node]], _LABEL_WIDTH)
+        text = ax.text(x, y + 2 * network.sizes[node], name, **style)
+        if (box := text.get_window_extent().padded(2)).count_overlaps(taken):
+            text.remove()
+        else:
+            taken.append(box)
+
+
+def _naming_order(community: Array) -> Array:
+    """Hubs first, with each community getting its share of the names."""
+    share = np.empty(len(community))
+    for number in np.unique(community):
+        members = community == number
+        share[members] = np.arange(0.5, members.sum()) / members.sum()
+    return np.argsort(share, kind="stable")
+
+
+def _draw_legend(ax: "Axes", legend: dict[str, str]) -> None:
+    from matplotlib.lines import Line2D
+
+    labels = sorted(legend)
+    dots = [Line2D([], [], marker="o", linestyle="", color=legend[label]) for label in labels]
+    box = ax.legend(dots, labels, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+    for text in box.get_texts():
+        text.set(parse_math=False, size=8)
+
+
+def _draw_bars(ax: "Axes | None", names: list[str], values: Array, label: str) -> "Axes":
+    ax = _axes(ax, (6.5, 1.2 + 0.24 * len(names)))
+    ax.barh(range(len(names)), values, color=[POSITIVE if v > 0 else NEGATIVE for v in values])
+    ax.set_yticks(range(len(names)), names, parse_math=False)
+    ax.set(xlabel=label, ylim=(max(len(names), 1) - 0.4, -0.6))
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def _draw_curve(ax: "Axes | None", curve: charts.Curve) -> "Axes":
+    ax = _axes(ax, (6, 4))
+    ax.plot(curve.x, curve.y, color=POSITIVE, marker="o" if len(curve.x) <= 60 else "", ms=4)
+    rule: dict[str, Any] = {"color": MUTED, "linestyle": "--", "lw": 1, "label": curve.rule_label}
+    if curve.rule_x is not None:
+        ax.axvline(curve.rule_x, **rule)
+    if curve.rule_y is not None:
+        ax.axhline(curve.rule_y, **rule)
+    ax.set(xlabel=curve.x_label, xscale="log" if curve.log_x else "linear")
+    ax.set(ylabel=curve.y_label, yscale="log" if curve.log_y else "linear")
+    if curve.whole_x:
+        ax.locator_params(axis="x", integer=True, min_n_ticks=1)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.legend(frameon=False)
+    return ax

@@ -1,0 +1,106 @@
+"""A fit in plain words."""
+
+import numpy as np
+
+from squicx.fit import EdgeList, Fit
+from squicx.problem.penalty import Alpha, Penalty
+
+_METHODS = {"glasso": "Graphical lasso", "concord": "CONCORD"}
+_STOPS = {
+    "max_iter": ("it reached its limit on iterations", "Raise max_iter."),
+    "max_seconds": ("it reached its time limit", "Raise max_seconds."),
+    "max_memory": ("it reached its memory limit", "Raise max_memory, or use a larger penalty."),
+    "interrupted": ("it was interrupted", "Run it again."),
+    "stalled": ("it stopped making progress", "Try a larger penalty or another solver."),
+}
+
+
+def counted(number: int, noun: str) -> str:
+    plural = noun[:-1] + "ies" if noun.endswith("y") else noun + "s"
+    return f"{number:,} {noun if number == 1 else plural}"
+
+
+def clipped(text: str, width: int) -> str:
+    return text if len(text) <= width else text[: width - 1] + "…"
+
+
+def method_name(fit: Fit) -> str:
+    return _METHODS.get(fit.method, fit.method)
+
+
+def penalty_level(alpha: Alpha) -> float | None:
+    """The one number that stands for a penalty. An array has none."""
+    if isinstance(alpha, Penalty):
+        return alpha.default
+    return float(alpha) if np.ndim(alpha) == 0 else None
+
+
+def penalty_text(alpha: Alpha) -> str:
+    if (level := penalty_level(alpha)) is None:
+        return "set for each pair"
+    has_exceptions = isinstance(alpha, Penalty) and (alpha.pairs or alpha.entries is not None)
+    return f"{level:.4g}" + (" (some pairs have their own)" if has_exceptions else "")
+
+
+def size_text(fit: Fit) -> str:
+    samples = f" and {counted(fit.n_samples, 'sample')}" if fit.n_samples else ""
+    return counted(len(fit.names), "variable") + samples
+
+
+def what_was_fitted(fit: Fit, edges: EdgeList) -> str:
+    size, found = len(fit.names), len(edges.rows)
+    scale = "on the correlation scale" if fit.standardize else "in the data's own units"
+    text = (
+        f"{method_name(fit)} was fitted to {size_text(fit)}, with the penalty alpha "
+        f"{penalty_text(fit.alpha)} {scale}. "
+    )
+    if not found:
+        return text + "It found no edges." + (" A smaller penalty may find some." * (size > 1))
+    negative = int(np.count_nonzero(edges.partial_correlation < 0))
+    return text + (
+        f"It found {counted(found, 'edge')} among {counted(size * (size - 1) // 2, 'pair')}: "
+        f"{found - negative:,} positive and {negative:,} negative. An edge joins two variables "
+        "that are still related when all the others are held fixed. It does not show a cause."
+    )
+
+
+def verdict(fit: Fit) -> str:
+    """Whether the fit converged, and on what evidence."""
+    coverage = (
+        "every entry was checked"
+        if fit.certificate == "exact"
+        else "the columns that look worst and a random sample of others were checked"
+    )
+    evidence = (
+        f"The largest violation of the optimality conditions is {fit.kkt:.2g}, against a "
+        f"tolerance of {fit.tol:.2g}; {coverage}."
+    )
+    if fit.converged:
+        return evidence
+    cause, advice = _STOPS.get(fit.status, (f"its status is {fit.status}", ""))
+    return f"The run ended early because {cause}, so the edges may change. {evidence} {advice}"
+
+
+def fit_facts(fit: Fit) -> dict[str, str]:
+    """The lines of a fit's repr. None of them needs the covariance or the objective."""
+    state = "converged" if fit.converged else f"NOT CONVERGED ({fit.status})"
+    settings = [
+        penalty_text(fit.alpha),
+        *["standardised"] * bool(fit.standardize),
+        *["diagonal penalised"] * bool(fit.penalize_diagonal),
+    ]
+    run = [f"{fit.solver} on {fit.backend}", counted(fit.n_iter, "iteration")]
+    if "total" in fit.timings:
+        run.append(f"{fit.timings['total']:.3g} s")
+    return {
+        "alpha": ", ".join(settings),
+        "edges": f"{fit.n_edges:,} ({2 * fit.n_edges / len(fit.names):.3g} per variable)",
+        "status": f"{state}, kkt {fit.kkt:.2g} ({fit.certificate}), tol {fit.tol:.2g}",
+        "solver": ", ".join(run),
+    }
+
+
+def fit_text(fit: Fit) -> str:
+    lines = [*fit_facts(fit).items(), *(("note", note) for note in fit.notes)]
+    body = "".join(f"\n  {label:<7} {text}" for label, text in lines)
+    return f"{method_name(fit)} fit of {size_text(fit)}{body}"
