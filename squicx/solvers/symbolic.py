@@ -1,0 +1,182 @@
+"""What the pattern alone says about a Cholesky factor: ordering, column counts, supernodes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import spilu
+
+from squicx.protocol.sparse import submatrix, with_values
+from squicx.protocol.types import Array
+
+WIDEST_SUPERNODE = 128
+# Blocks this narrow cost more in overhead than in the zeros that padding them adds.
+_NARROW_SUPERNODE = 8
+# Shorter loops take less time in Python than their machine code takes to load.
+_COMPILE_FROM = 5_000
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """`counts[j]` is the number of entries in column j of the factor of `T[order][:, order]`."""
+
+    order: Array
+    counts: Array
+
+    @classmethod
+    def full(cls, size: int) -> "Analysis":
+        return cls(np.arange(size, dtype=np.int32), np.arange(size, 0, -1))
+
+    @property
+    def entries(self) -> int:
+        return int(self.counts.sum())
+
+    @property
+    def flops(self) -> float:
+        return float(np.square(self.counts, dtype=float).sum())
+
+
+def analyse(pattern: sp.csr_array, ordering: Callable[[sp.csr_array], Array]) -> Analysis:
+    """Order a symmetric pattern and count its fill, in memory that is linear in the pattern."""
+    size = pattern.shape[0]
+    # Minimum degree takes quadratic time on hubs, and would put them last anyway.
+    is_hub = np.diff(pattern.indptr) > max(16, 10 * np.sqrt(size))
+    order = np.flatnonzero(~is_hub)
+    if len(order):
+        order = order[ordering(submatrix(pattern, order))]
+    order = np.concatenate([order, np.flatnonzero(is_hub)]).astype(np.int32)
+    graph = pattern.indptr.astype(np.int64), pattern.indices.astype(np.int32)
+    parent = _fast(_elimination_tree, pattern.nnz)(*graph, order, _inverse(order))
+    place = _fast(_postorder_places, pattern.nnz)(parent)
+    by_place = _inverse(place)
+    order, parent = order[by_place], np.append(place, np.int32(size))[parent[by_place]]
+    counts = _fast(_column_counts, pattern.nnz)(*graph, order, _inverse(order), parent)
+    return Analysis(order, counts)
+
+
+def minimum_degree(pattern: sp.csr_array) -> Array:
+    """SuperLU's ordering. It has no symbolic step, so ask for a factor that drops everything."""
+    size = pattern.shape[0]
+    dominant = with_values(pattern, np.ones(pattern.nnz)) + 100 * size * sp.eye_array(size)
+    incomplete = spilu(
+        sp.csc_array(dominant),
+        drop_tol=1.0,
+        fill_factor=1,
+        permc_spec="MMD_AT_PLUS_A",
+        diag_pivot_thresh=0,
+        options={"SymmetricMode": True},
+    )
+    return _inverse(incomplete.perm_c)
+
+
+def supernodes(lower: sp.csc_array) -> Array:
+    """Where each run of columns with nearly the same pattern starts, and then the size."""
+    counts = np.diff(lower.indptr).astype(np.int64)
+    parent = lower.indices[lower.indptr[:-1] + (counts > 1)].astype(np.int32)
+    return _fast(_supernode_starts, len(counts))(parent, counts)
+
+
+def _inverse(permutation: Array) -> Array:
+    inverse = np.empty(len(permutation), np.int32)
+    inverse[permutation] = np.arange(len(permutation))
+    return inverse
+
+
+def _fast(loop: Callable[..., Array], length: int) -> Callable[..., Array]:
+    return _compiled(loop) if length >= _COMPILE_FROM else loop
+
+
+@cache
+def _compiled(loop: Callable[..., Array]) -> Any:
+    try:
+        import numba
+    except ImportError:
+        return loop
+    try:
+        return numba.njit(cache=True, nogil=True)(loop)
+    except RuntimeError:  # No writable folder for the cache.
+        return numba.njit(nogil=True)(loop)
+
+
+def _elimination_tree(indptr: Array, indices: Array, order: Array, rank: Array) -> Array:
+    """Each column's parent (Liu 1990). The parent of a root is the size."""
+    size = len(order)
+    parent = np.full(size, size, np.int32)
+    ancestor = np.full(size, size, np.int32)
+    for row in range(size):
+        for k in range(indptr[order[row]], indptr[order[row] + 1]):
+            node = rank[indices[k]]
+            while node < row:
+                above = ancestor[node]
+                ancestor[node] = row
+                if above == size:
+                    parent[node] = row
+                node = above
+    return parent
+
+
+def _postorder_places(parent: Array) -> Array:
+    """New numbers under which each subtree is a range that ends at its root."""
+    size = len(parent)
+    subtree = np.full(size + 1, 1, np.int32)
+    for node in range(size):
+        subtree[parent[node]] += subtree[node]
+    place = np.full(size, 0, np.int32)
+    last_unused = np.full(size + 1, size - 1, np.int32)
+    for node in range(size - 1, -1, -1):
+        place[node] = last_unused[parent[node]]
+        last_unused[parent[node]] -= subtree[node]
+        last_unused[node] = place[node] - 1
+    return place
+
+
+def _column_counts(
+    indptr: Array, indices: Array, order: Array, rank: Array, parent: Array
+) -> Array:
+    """The counts of a postordered tree, without visiting the fill (Gilbert, Ng and Peyton 1994).
+
+    A row of the factor is the union of the paths from its entries up to its diagonal. Put +1 on
+    each entry and -1 where consecutive paths meet: sums over subtrees then count each row once.
+    """
+    size = len(order)
+    counts = np.full(size + 1, 0, np.int64)
+    previous = np.full(size, -1, np.int32)
+    joined = np.full(size, -1, np.int32)
+    for column in range(size):
+        counts[column] += previous[column] < 0
+        counts[parent[column]] -= 1
+        for k in range(indptr[order[column]], indptr[order[column] + 1]):
+            row = rank[indices[k]]
+            if row <= column:
+                continue
+            counts[column] += 1
+            node, previous[row] = previous[row], column
+            if node >= 0:
+                meeting = node
+                while joined[meeting] >= 0:
+                    meeting = joined[meeting]
+                counts[meeting] -= 1
+                while node != meeting:
+                    joined[node], node = meeting, joined[node]
+        joined[column] = parent[column]
+        counts[parent[column]] += counts[column]
+    return counts[:size]
+
+
+def _supernode_starts(parent: Array, counts: Array) -> Array:
+    size = len(counts)
+    starts = np.full(size + 1, 0, np.int32)
+    found, entries = 0, counts[0]
+    for column in range(1, size):
+        width = column - starts[found] + 1
+        entries += counts[column]
+        padded = width * counts[column] + width * (width - 1) // 2
+        is_alike = width <= _NARROW_SUPERNODE or 0.8 * padded <= entries
+        if not (parent[column - 1] == column and is_alike and width <= WIDEST_SUPERNODE):
+            found, entries = found + 1, counts[column]
+            starts[found] = column
+    starts[found + 1] = size
+    return starts[: found + 2]
