@@ -10,17 +10,25 @@ if TYPE_CHECKING:
     from squicx.io.saved import load
     from squicx.problem.data import Covariance
     from squicx.problem.penalty import Penalty
+    from squicx.selection.choice import Choice, select
+    from squicx.selection.paths import Path, path
+    from squicx.selection.stability import bootstrap
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Choice",
     "ConvergenceWarning",
     "Covariance",
     "DataWarning",
     "Fit",
     "InputError",
+    "Path",
     "Penalty",
+    "bootstrap",
     "load",
+    "path",
+    "select",
 ]
 
 # Imported on first use, so that `import squicx` is quick.
@@ -28,6 +36,11 @@ _HOMES = {
     "Covariance": "squicx.problem.data",
     "Fit": "squicx.fit",
     "Penalty": "squicx.problem.penalty",
+    "Choice": "squicx.selection.choice",
+    "Path": "squicx.selection.paths",
+    "bootstrap": "squicx.selection.stability",
+    "path": "squicx.selection.paths",
+    "select": "squicx.selection.choice",
     "load": "squicx.io.saved",
 }
 _PUBLIC_MODULES = ("datasets", "ddsg", "estimators", "report", "squic")

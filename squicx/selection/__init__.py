@@ -1,0 +1,1 @@
+"""Paths of penalties, criteria that choose among them, and resampling."""

@@ -1,0 +1,205 @@
+"""Fits on some of the rows, run through joblib."""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from squicx.errors import InputError
+from squicx.fit import EdgeList, Fit
+from squicx.problem.checks import checked_samples, is_constant
+from squicx.problem.data import Covariance, Prepared, prepare
+from squicx.problem.samples import Samples
+from squicx.protocol.sparse import submatrix
+from squicx.protocol.types import Array
+from squicx.runtime.memory import parse_size
+from squicx.runtime.run import Run
+from squicx.selection.model import Model
+
+Summary = TypeVar("Summary")
+
+
+def samples_of(data: Any, model: Model, purpose: str) -> Samples:
+    if isinstance(data, Covariance):
+        raise InputError(
+            f"{purpose} resamples rows, which a covariance matrix does not have. Pass the samples."
+        )
+    return checked_samples(data, model.options.missing)
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """Some rows, prepared. It has only those `variables` that still vary in them."""
+
+    data: Prepared
+    variables: Array
+    model: Model
+
+    @classmethod
+    def of(cls, samples: Samples, model: Model, run: Run) -> "Part":
+        options, variables = model.options, np.arange(len(samples.names))
+        # A constant count still has a log-ratio that varies.
+        if options.correlation != "clr" and (constant := is_constant(samples.values)).any():
+            variables = variables[~constant]
+            if not len(variables):
+                raise InputError("Every variable is constant in a resample.")
+            names = [samples.names[k] for k in variables]
+            samples = replace(samples, values=samples.values[:, variables], names=names)
+            if model.entries is not None:
+                model = replace(model, entries=submatrix(model.entries, variables))
+        return cls(prepare(samples, options.correlation, options.missing, run), variables, model)
+
+
+@dataclass(frozen=True, eq=False)
+class Resample(Generic[Summary]):
+    """`summariser` is called once in the worker, and gives what to make of each fit there."""
+
+    rows: Array
+    summariser: Callable[[Samples, Part, Run], Callable[[Fit], Summary]]
+
+
+@dataclass
+class Outcome(Generic[Summary]):
+    """A resample's summary at each penalty that has a fit, and the last reason why one has none."""
+
+    summaries: dict[float, Summary] = field(default_factory=dict)
+    fits: dict[float, Fit] = field(default_factory=dict)
+    unconverged: int = 0
+    failure: str = ""
+
+
+def keyed_edges(samples: Samples, part: Part, run: Run) -> Callable[[Fit], tuple[Array, Array]]:
+    """A summariser: each edge's key `row * p + col` among all variables, and its strength."""
+
+    def summarise(fit: Fit) -> tuple[Array, Array]:
+        edges = EdgeList.of(fit.precision)
+        keys = part.variables[edges.rows] * len(samples.names) + part.variables[edges.cols]
+        return keys, edges.partial_correlation
+
+    return summarise
+
+
+class Resampler:
+    """Runs resamples on threads, or on the backend that `joblib.parallel_config` has set.
+
+    Each resample has one thread, so the results do not depend on how many there are.
+    """
+
+    def __init__(self, model: Model, samples: Samples, run: Run, n_jobs: int | None) -> None:
+        self.model, self.samples, self.run = model, samples, run
+        self.n_jobs = _job_count(n_jobs, run)
+
+    def fit(
+        self,
+        resamples: Sequence[Resample[Summary]],
+        levels: list[float],
+        starts: Sequence[Fit | None],
+    ) -> list[Outcome[Summary]]:
+        """Walk down `levels` on each resample. Raises `Stopped` if a limit cut any short."""
+        from joblib import Parallel, delayed
+
+        limits = _Limits.of(self.run, self.model, min(self.n_jobs, len(resamples)))
+        tasks = (
+            delayed(_walk)(self.model, self.samples, resample, levels, start, limits)
+            for resample, start in zip(resamples, starts, strict=True)
+        )
+        with self.run.phase("resampling"):
+            outcomes = Parallel(self.n_jobs, prefer="threads")(tasks)
+        self.run.check()
+        return outcomes
+
+
+class Resamples(Generic[Summary]):
+    """The same resamples at more and more penalties, each fit started from its neighbour above."""
+
+    def __init__(self, resampler: Resampler, resamples: Sequence[Resample[Summary]]) -> None:
+        self.resampler, self.resamples = resampler, resamples
+        self.unconverged = 0
+        self.failure = ""
+        self._fits: list[dict[float, Fit]] = [{} for _ in resamples]
+
+    def at(self, levels: list[float]) -> list[list[Summary | None]]:
+        """For each of `levels` (descending), each resample's summary, or None if it has no fit."""
+        nearest = [min((k for k in fits if k >= levels[0]), default=-1.0) for fits in self._fits]
+        starts = [fits.get(level) for fits, level in zip(self._fits, nearest, strict=True)]
+        outcomes = self.resampler.fit(self.resamples, levels, starts)
+        for fits, outcome in zip(self._fits, outcomes, strict=True):
+            fits.update(outcome.fits)
+            self.unconverged += outcome.unconverged
+            self.failure = outcome.failure or self.failure
+        return [[outcome.summaries.get(level) for outcome in outcomes] for level in levels]
+
+
+def _job_count(n_jobs: int | None, run: Run) -> int:
+    from joblib import effective_n_jobs
+    from joblib.parallel import get_active_backend
+
+    if n_jobs is None:
+        backend, n_jobs = get_active_backend(prefer="threads")
+        if n_jobs in (None, 1):
+            n_jobs = run.threads if getattr(backend, "uses_threads", False) else -1
+    elif isinstance(n_jobs, bool) or not isinstance(n_jobs, int | np.integer) or n_jobs == 0:
+        raise InputError(f"n_jobs must be a number of workers, or -1 for all, not {n_jobs!r}.")
+    return effective_n_jobs(n_jobs)
+
+
+@dataclass(frozen=True)
+class _Limits:
+    """A worker's share of the limits. In another process it knows the deadline, but no Ctrl-C."""
+
+    deadline: float | None
+    max_memory: float | None
+    parent: Run | None
+
+    @classmethod
+    def of(cls, run: Run, model: Model, workers: int) -> "_Limits":
+        seconds, memory = model.options.max_seconds, model.options.max_memory
+        started = time.time() - (time.perf_counter() - run.started)
+        deadline = None if seconds is None else started + seconds
+        return cls(deadline, None if memory is None else parse_size(memory) / workers, run)
+
+    def __reduce__(self) -> tuple[type, tuple[float | None, float | None, None]]:
+        return _Limits, (self.deadline, self.max_memory, None)
+
+
+class _WorkerRun(Run):
+    def __init__(self, limits: _Limits) -> None:
+        seconds = None if limits.deadline is None else limits.deadline - time.time()
+        super().__init__(1, None if limits.parent else seconds, limits.max_memory)
+        self._parent = limits.parent
+
+    @property
+    def stop_status(self) -> str | None:
+        return self._parent.stop_status if self._parent else super().stop_status
+
+
+def _walk(
+    model: Model,
+    samples: Samples,
+    resample: Resample[Summary],
+    levels: list[float],
+    start: Fit | None,
+    limits: _Limits,
+) -> Outcome[Summary]:
+    outcome: Outcome[Summary] = Outcome()
+    with _WorkerRun(limits) as run:
+        if run.stop_status:
+            return outcome
+        try:
+            part = Part.of(samples.take(resample.rows), model, run)
+            summarise = resample.summariser(samples, part, run)
+        except InputError as error:
+            return Outcome(failure=str(error))
+        engine = part.model.engine(part.data, run)
+        part.model.screen(engine, levels)
+        for level, fit in zip(levels, part.model.walk(engine, levels, start), strict=True):
+            if run.stop_status:
+                break
+            if isinstance(fit, InputError):
+                outcome.failure = str(fit)
+                continue
+            outcome.fits[level], outcome.summaries[level] = fit, summarise(fit)
+            outcome.unconverged += not fit.converged
+    return outcome

@@ -1,0 +1,106 @@
+"""Walk a grid of penalties, extend it while the best is at an end, and refine around the best."""
+
+import math
+
+import numpy as np
+
+from squicx.protocol.types import Array
+from squicx.runtime.run import Stopped
+from squicx.selection.criterion import Criterion
+
+_EXTENSION = 4
+_FALLBACK_STEP = 1.25
+
+
+class Search:
+    """`status` names the limit that ended the search, if one did."""
+
+    def __init__(self, criterion: Criterion) -> None:
+        self.criterion, self.ladder = criterion, criterion.ladder
+        self.status: str | None = None
+        self._values: dict[float, float] = {}
+
+    @property
+    def levels(self) -> list[float]:
+        return sorted(self._values, reverse=True)
+
+    @property
+    def scores(self) -> Array:
+        return self.criterion.scores(np.array([self._values[level] for level in self.levels]))
+
+    @property
+    def best(self) -> int:
+        return self.criterion.best(self.scores)
+
+    @property
+    def wants_smaller(self) -> bool:
+        return self.best == len(self._values) - 1 and not self.criterion.is_decided(self.scores)
+
+    def run(self, grid: int | list[float], extend: bool) -> None:
+        """A grid that the user gave is neither cut short on a guess nor refined."""
+        levels, is_default = self.ladder.open(grid), isinstance(grid, int)
+        positive = [level for level in levels if level > 0]
+        step = _FALLBACK_STEP
+        if len(positive) > 1:
+            step = max((positive[0] / positive[-1]) ** (1 / (len(positive) - 1)), 1.02)
+        try:
+            self._descend(levels, may_end_early=is_default)
+            if self._values and extend:
+                self._extend_up(step)
+                self._extend_down(step)
+            if self._values and is_default:
+                self._refine()
+        except Stopped as stop:
+            self.status = stop.status
+
+    def _descend(self, levels: list[float], may_end_early: bool) -> None:
+        batch: list[float] = []
+        for done, level in enumerate(levels, 1):
+            self.ladder.run.report(f"choosing alpha: {level:.3g}")
+            if self.ladder.solve(level) is not None:
+                batch.append(level)
+            self.ladder.run.check()
+            is_last = done == len(levels) or (may_end_early and self.ladder.is_over_budget(level))
+            if batch and (is_last or len(batch) == self.criterion.batch):
+                self._values.update(zip(batch, self.criterion.measure(batch), strict=True))
+                batch = []
+                is_last |= self.criterion.is_decided(self.scores)
+                is_last |= may_end_early and self.criterion.is_past_best(self.levels, self.scores)
+            if is_last:
+                return
+
+    def _extend_up(self, step: float) -> None:
+        # Resamples have edges a little above the penalty that empties the graph of all the data.
+        while self.best == 0 and (first := self.levels[0]) > 0:
+            ceiling = self.ladder.top * (2 if self.criterion.is_too_dense(self.scores) else 1)
+            if first >= ceiling * (1 - 1e-6):
+                return
+            self._descend([min(first * step, ceiling)], may_end_early=False)
+            if self.levels[0] == first:
+                return
+
+    def _extend_down(self, step: float) -> None:
+        while self.wants_smaller and not self.ladder.is_over_budget(last := self.levels[-1]):
+            below = [last / step**k for k in range(1, _EXTENSION + 1)]
+            below = [level for level in below if level >= self.ladder.reach.floor]
+            if not below:
+                return
+            self.ladder.screen(below)
+            self._descend(below, may_end_early=True)
+            if self.levels[-1] == last:
+                return
+
+    def _refine(self) -> None:
+        for _ in range(self.criterion.refinements):
+            levels = self.levels
+            gaps = [levels[k : k + 2] for k in self.criterion.gaps(self.scores) if k >= 0]
+            middles = [
+                math.sqrt(gap[0] * gap[1])
+                for gap in gaps
+                if len(gap) == 2 and gap[0] > gap[1] * self.criterion.finest_step
+            ]
+            middles = [level for level in middles if self.ladder.solve(level) is not None]
+            self.ladder.run.check()
+            if not middles:
+                return
+            self._values.update(zip(middles, self.criterion.measure(middles), strict=True))
