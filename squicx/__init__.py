@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from squicx.errors import ConvergenceWarning, DataWarning, InputError
 
 if TYPE_CHECKING:
+    from squicx.api import glasso
     from squicx.fit import Fit
     from squicx.io.saved import load
     from squicx.problem.data import Covariance
@@ -26,6 +27,7 @@ __all__ = [
     "Path",
     "Penalty",
     "bootstrap",
+    "glasso",
     "load",
     "path",
     "select",
@@ -33,6 +35,7 @@ __all__ = [
 
 # Imported on first use, so that `import squicx` is quick.
 _HOMES = {
+    "glasso": "squicx.api",
     "Covariance": "squicx.problem.data",
     "Fit": "squicx.fit",
     "Penalty": "squicx.problem.penalty",

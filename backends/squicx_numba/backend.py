@@ -3,6 +3,10 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
+from squicx.protocol.types import Array, Entries
+from squicx.runtime.run import Run
+from squicx_numba import columns_dense, columns_small, columns_sparse, conjugate, products
+
 
 @dataclass(frozen=True)
 class NumbaBackend:
@@ -15,3 +19,14 @@ class NumbaBackend:
 
     name: ClassVar[str] = "numba"
     quantize: bool = True
+
+    def large_products(
+        self, left: Array, right: Array, floors: tuple[Array, Array], upper: bool, run: Run
+    ) -> Entries:
+        return products.large_products(left, right, floors, upper, run, self.quantize)
+
+    row_products = staticmethod(products.row_products)
+    solve_definite = staticmethod(conjugate.solve_definite)
+    dense_sweeps = staticmethod(columns_dense.DenseSweeps)
+    sparse_sweep = staticmethod(columns_sparse.sparse_sweep)
+    solve_small = staticmethod(columns_small.solve_small)

@@ -69,6 +69,11 @@ class SampleSource(Source):
     def size(self) -> int:
         return len(self.factor)
 
+    @property
+    def is_wide(self) -> bool:
+        """Whether there are too few samples for the matrix to have full rank."""
+        return self.factor.shape[0] > self.factor.shape[1]
+
     def block(self, rows: Array, cols: Array) -> Array:
         return self._rows(rows) @ self._rows(cols).T
 

@@ -63,11 +63,15 @@ class SmallProblems:
 
 
 class SmallSolutions(NamedTuple):
-    """`precision` is laid out like the problems. Each `kkt` is exact, or inf if not definite."""
+    """`precision` is laid out like the problems. Each `kkt` is exact, or inf if not definite.
+
+    `changes[k]` is the largest change of any W in sweep k, up to the last sweep of any problem.
+    """
 
     precision: Array
     kkt: Array
     sweeps: Array
+    changes: Array
 
 
 class ColumnKernels(Protocol):

@@ -1,0 +1,156 @@
+"""One column's update against a dense W.
+
+Writing a column of W touches a cache line for every entry, so callers put that off: `fresh`
+holds the new rows from `first` up to the present column, and W is out of date there.
+"""
+
+import numpy as np
+
+from squicx.protocol.types import Array
+from squicx_numba.compiler import kernel
+from squicx_numba.lasso import admit_worst, drop_zeros, padded, solve_lasso
+
+_MOST_ROUNDS = 60
+_SCAN = 64
+# A violation of up to this many times the lasso's accuracy can wait for the next sweep.
+_PATIENCE = 4.0
+
+
+@kernel
+def update_column(
+    j: int,
+    s: Array,
+    penalty: Array,
+    W: Array,
+    fresh: Array,
+    first: int,
+    active: Array,
+    beta: Array,
+    count: int,
+    accuracy: float,
+    w: Array,
+    candidates: Array,
+    excess: Array,
+) -> tuple[int, float]:
+    """Solve column j from the first `count` entries of `active` and `beta`, and fill `w`.
+
+    `s` and `penalty` are the column's own, with `penalty[j]` infinite. Returns the new count
+    and the pivot.
+    """
+    for _ in range(_MOST_ROUNDS):
+        _solve_active(j, s, penalty, W, fresh, first, active, beta[:count], accuracy)
+        count = drop_zeros(active, beta, count)
+        _combine_rows(j, W, fresh, first, active, beta[:count], w)
+        found, worst = _find_violators(s, penalty, w, active[:count], candidates, excess)
+        count = admit_worst(candidates, excess, found, active, beta, count)
+        if not worst > _PATIENCE * accuracy:
+            break
+    pivot = 1.0
+    for a in range(count):
+        pivot -= beta[a] * w[active[a]]
+    w[j] = 1
+    return count, pivot
+
+
+@kernel
+def _solve_active(
+    j: int,
+    s: Array,
+    penalty: Array,
+    W: Array,
+    fresh: Array,
+    first: int,
+    active: Array,
+    beta: Array,
+    accuracy: float,
+) -> None:
+    size = beta.size
+    gram = np.zeros((size, padded(size)), W.dtype)
+    target, bound = np.zeros(padded(size), W.dtype), np.empty(size, W.dtype)
+    for a in range(size):
+        k = np.uint32(active[a])
+        target[a], bound[a] = s[k], penalty[k]
+        for b in range(a + 1):
+            gram[a, b] = gram[b, a] = W[k, np.uint32(active[b])]
+    for a in range(size):
+        if first <= active[a] < j:
+            for b in range(size):
+                gram[a, b] = gram[b, a] = fresh[active[a] - first, active[b]]
+    solve_lasso(gram, target, bound, beta, accuracy)
+
+
+@kernel
+def _combine_rows(
+    j: int, W: Array, fresh: Array, first: int, active: Array, beta: Array, w: Array
+) -> None:
+    """w = W[:, active] @ beta."""
+    for i in range(w.size):
+        w[i] = 0
+    stale, waiting = np.empty(4, np.int64), 0
+    for a in range(beta.size):
+        if first <= active[a] < j:
+            _add_row(w, fresh, active[a] - first, beta[a])
+            continue
+        stale[waiting] = a
+        waiting += 1
+        if waiting == 4:
+            waiting = 0
+            k0, k1, k2, k3 = active[stale[0]], active[stale[1]], active[stale[2]], active[stale[3]]
+            b0, b1, b2, b3 = beta[stale[0]], beta[stale[1]], beta[stale[2]], beta[stale[3]]
+            for i in range(w.size):
+                w[i] += b0 * W[k0, i] + b1 * W[k1, i] + b2 * W[k2, i] + b3 * W[k3, i]
+    for a in stale[:waiting]:
+        _add_row(w, W, active[a], beta[a])
+    for i in range(first, j):
+        w[i] = sparse_dot(fresh, i - first, active, beta)
+
+
+@kernel
+def _add_row(w: Array, rows: Array, row: int, weight: float) -> None:
+    for i in range(w.size):
+        w[i] += weight * rows[row, i]
+
+
+@kernel
+def sparse_dot(rows: Array, row: int, active: Array, beta: Array) -> float:
+    total = 0.0
+    for a in range(beta.size):
+        total += beta[a] * rows[row, np.uint32(active[a])]
+    return total
+
+
+@kernel
+def _find_violators(
+    s: Array, penalty: Array, w: Array, active: Array, candidates: Array, excess: Array
+) -> tuple[int, float]:
+    for i in range(w.size):
+        excess[i] = abs(s[i] - w[i]) - penalty[i]
+    for k in active:
+        excess[k] = 0
+    found, worst = 0, 0.0
+    for start in range(0, w.size, _SCAN):
+        begin, end = np.uint64(start), np.uint64(min(start + _SCAN, w.size))
+        is_violated = False
+        for i in range(begin, end):
+            is_violated |= excess[i] > 0
+        if is_violated:
+            for i in range(begin, end):
+                if excess[i] > 0:
+                    worst = max(worst, excess[i])
+                    candidates[found], excess[found] = i, excess[i]
+                    found += 1
+    return found, worst
+
+
+@kernel
+def relax(w: Array, old: Array, s: Array, penalty: Array, relaxation: float) -> float:
+    """Move `w` on, away from `old` and within the penalty of `s`. Returns their distance before."""
+    weight = w.dtype.type(relaxation - 1)
+    # The bits of a float's size order like the size, and an integer maximum vectorises.
+    largest = np.int32(0)
+    for i in range(w.size):
+        step = w[i] - old[i]
+        largest = max(largest, np.float32(abs(step)).view(np.int32))
+        low, high = min(s[i] - penalty[i], w[i]), max(s[i] + penalty[i], w[i])
+        w[i] = min(max(w[i] + weight * step, low), high)
+    return np.int32(largest).view(np.float32)

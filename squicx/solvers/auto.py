@@ -1,0 +1,53 @@
+"""The default solver, and solvers by name."""
+
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Protocol
+
+import scipy.sparse as sp
+
+from squicx.errors import InputError
+from squicx.solvers.column import ColumnSolver
+from squicx.solvers.component import Component, Goal, Solution
+
+
+class Solver(Protocol):
+    name: ClassVar[str]
+
+    @property
+    def screen(self) -> bool: ...
+
+    def solve(self, component: Component, start: sp.csr_array | None, goal: Goal) -> Solution: ...
+
+
+@dataclass(frozen=True)
+class AutoSolver(ColumnSolver):
+    """The column method, then block SQUIC on any component that it could not finish."""
+
+    name: ClassVar[str] = "auto"
+
+    def solve(self, component: Component, start: sp.csr_array | None, goal: Goal) -> Solution:
+        first = super().solve(component, start, goal)
+        is_out_of_sweeps = first.status == "max_iter" and goal.max_iter is None
+        if not (first.status == "stalled" or is_out_of_sweeps):
+            return first
+        from squicx.solvers.newton import BlockSolver
+
+        left = None if goal.max_iter is None else goal.max_iter - len(first.history)
+        second = BlockSolver().solve(component, first.precision, replace(goal, max_iter=left))
+        best = second if second.certificate.kkt < first.certificate.kkt else first
+        return replace(best, history=first.history + second.history)
+
+
+def find_solver(solver: Any) -> Solver:
+    """The solver of that name with its default settings, or the object that was given."""
+    if not isinstance(solver, str | type) and hasattr(solver, "solve"):
+        return solver
+    if solver in ("auto", "column"):
+        return AutoSolver() if solver == "auto" else ColumnSolver()
+    if solver in ("block", "scalar"):
+        from squicx.solvers.newton import BlockSolver, ScalarSolver
+
+        return BlockSolver() if solver == "block" else ScalarSolver()
+    raise InputError(
+        f'solver must be "auto", "column", "block", "scalar" or a solver object, not {solver!r}.'
+    )

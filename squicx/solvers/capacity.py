@@ -1,0 +1,92 @@
+"""Refuse a penalty that cannot fit in memory, from a sample of S and before any long work."""
+
+import math
+
+import numpy as np
+
+from squicx.errors import InputError
+from squicx.problem.sources import Source
+from squicx.protocol.types import Array, PenaltyForm
+from squicx.runtime.memory import format_size
+from squicx.runtime.run import Run
+from squicx.solvers.screening import MARGIN
+
+# The list of large entries, both triangles of a component, and the solver's working copies.
+_BYTES_PER_PAIR = 120
+_BYTES_PER_SPARSE_W = 36
+_BYTES_PER_DENSE_W = 9
+_SAMPLED_ROWS, _SAMPLED_COLS = 128, 2**15
+_SEEDS, _FOLLOWED = 4, 24
+
+
+def check_capacity(source: Source, penalty: PenaltyForm, tol: float, run: Run) -> None:
+    if run.fits(_BYTES_PER_PAIR * source.size**2 / 2):
+        return
+    sample = _Sample(source, penalty.weights, tol)
+    needed = sample.bytes_needed(penalty.level)
+    if run.fits(needed):
+        return
+    level = penalty.level or sample.ratios.max() / 100
+    while level < sample.ratios.max() and not run.fits(2 * sample.bytes_needed(level)):
+        level = _round_up(level * 1.08)
+    raise InputError(
+        f"alpha = {penalty.level:g} is too small for {source.size:,} variables: each would have "
+        f"about {sample.degree(penalty.level):,.0f} candidate neighbours, which needs about "
+        f"{format_size(needed)} of memory, and {format_size(run.memory)} is allowed. "
+        f"alpha = {level:g} would fit."
+    )
+
+
+class _Sample:
+    """Some rows of |S_ij| / (weights_i weights_j), which is comparable with the penalty's level."""
+
+    def __init__(self, source: Source, weights: Array, tol: float) -> None:
+        rng, size = np.random.default_rng(0), source.size
+        self._source, self._weights, self._tol = source, weights, tol
+        self._cols = np.sort(rng.permutation(size)[:_SAMPLED_COLS])
+        self._rows = np.sort(rng.permutation(size)[:_SAMPLED_ROWS])
+        self.ratios = self._ratios(self._rows)
+        self._per_col = size / len(self._cols)
+
+    def _ratios(self, rows: Array) -> Array:
+        block = np.abs(self._source.block(rows, self._cols))
+        block[rows[:, None] == self._cols] = 0
+        return block / np.outer(self._weights[rows], self._weights[self._cols])
+
+    def degree(self, level: float) -> float:
+        return np.count_nonzero(self.ratios > level) * self._per_col / len(self.ratios)
+
+    def bytes_needed(self, level: float) -> float:
+        size = self._source.size
+        pairs = size * self.degree((1 - MARGIN) * level) / 2 * _BYTES_PER_PAIR
+        inverse = min(self._reach(level) * _BYTES_PER_SPARSE_W, size * _BYTES_PER_DENSE_W)
+        return pairs + size * inverse
+
+    def _reach(self, level: float) -> float:
+        """A low estimate of W's entries per row: those over `tol` within two steps of a variable.
+
+        Neighbours of neighbours overlap. If k of them each lead to a share q of the reach, their
+        union covers 1 - (1 - q) ** k of it; q comes from how often two of them coincide.
+        """
+        reaches = []
+        typical = np.argsort((self.ratios > level).sum(axis=1))[len(self.ratios) // 2 :]
+        for ratios in self.ratios[typical[:_SEEDS]]:
+            near = np.flatnonzero(ratios > level)
+            degree = len(near) * self._per_col
+            if len(near) < 2:
+                return 0.0
+            near = near[:: -(-len(near) // _FOLLOWED)]
+            scale = np.median(self._weights) ** 2
+            first = (ratios[near, None] - level) * scale
+            hits = first * (self._ratios(self._cols[near]) - level) * scale > self._tol
+            counts, per_neighbour = hits.sum(axis=0), hits.sum() / len(near)
+            coincide = counts @ (counts - 1) / (len(near) * (len(near) - 1)) + 1 / len(near) ** 2
+            share = min(coincide / max(per_neighbour, 1e-9), 1.0)
+            reaches.append(per_neighbour * self._per_col * (1 - (1 - share) ** degree) / share)
+        return float(np.median(reaches))
+
+
+def _round_up(value: float) -> float:
+    """To two significant digits."""
+    unit = 10.0 ** (math.floor(math.log10(value)) - 1)
+    return float(f"{math.ceil(value / unit) * unit:.2g}")

@@ -1,0 +1,184 @@
+"""The column method: block coordinate ascent on the dual, with active sets."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+import scipy.sparse as sp
+
+from squicx.errors import InputError
+from squicx.protocol.columns import SparseState
+from squicx.protocol.sparse import row_indices
+from squicx.protocol.types import Array
+from squicx.runtime.memory import format_size
+from squicx.runtime.run import Stopped
+from squicx.solvers import existence, starts
+from squicx.solvers.certificate import EXACT_UP_TO, dense_inverse, make_definite
+from squicx.solvers.component import Component, Goal, Solution
+from squicx.solvers.sweeping import DenseSweeper, Failed, OutOfSweeps, SparseSweeper, Sweeping
+
+_STORAGES = ("auto", "dense", "sparse")
+# Under this spectral radius of the soft-thresholded S, W dies away along the graph.
+_DECAY = 0.9
+_SPARSE_FROM = 1500
+# A sparse entry costs about this many dense ones.
+_SPARSE_COST = 12
+_FLOAT32_TOL = 1e-5
+
+
+@dataclass(frozen=True)
+class ColumnSolver:
+    """The column method. It moves from sparse to dense W and from float32 to float64 as needed.
+
+    Attributes:
+        storage: How W is held at first: "dense", "sparse", or "auto" to choose by component.
+        float32: Begin dense sweeps in float32.
+        drop: Entries of a sparse W under this are left out at first. By default, `tol`.
+        relaxation: How far a dense column moves past its optimum, from 1 (not at all) up to 2.
+        screen: Split the problem into connected components.
+    """
+
+    name: ClassVar[str] = "column"
+    storage: str = "auto"
+    float32: bool = True
+    drop: float | None = None
+    relaxation: float = 1.0
+    screen: bool = True
+
+    def __post_init__(self) -> None:
+        if self.storage not in _STORAGES:
+            raise InputError(f"storage must be one of {_STORAGES}, not {self.storage!r}.")
+        if self.drop is not None and not self.drop > 0:
+            raise InputError(f"drop must be positive, not {self.drop!r}.")
+        if not 1 <= self.relaxation < 2:
+            raise InputError(f"relaxation must be from 1 up to 2, not {self.relaxation!r}.")
+
+    def solve(self, component: Component, start: sp.csr_array | None, goal: Goal) -> Solution:
+        sweeping = Sweeping(component, goal, starts.regressions_of(start, component))
+        status, detail = "stalled", ""
+        try:
+            return self._converge(sweeping, start)
+        except Failed:
+            detail = "The column method made no more progress."
+        except OutOfSweeps:
+            status = "max_iter"
+        except Stopped as stop:
+            status, detail = stop.status, stop.detail
+        last = starts.assemble(sweeping.regressions)
+        precision, certificate = make_definite(component, last, goal.seed)
+        status = "converged" if certificate.meets(goal.tol) else status
+        return Solution(precision, certificate, status, "column", sweeping.history, detail)
+
+    def _converge(self, sweeping: Sweeping, start: sp.csr_array | None) -> Solution:
+        component = sweeping.component
+        component.run.check()
+        soft = starts.soft_threshold(component)
+        decays = starts.spectral_radius(soft) < _DECAY
+        can_be_dense = component.run.fits(_dense_bytes(component, np.float32))
+        prefers_sparse = decays and component.size >= _SPARSE_FROM
+        if self.storage == "sparse" or (
+            self.storage == "auto" and (prefers_sparse or not can_be_dense)
+        ):
+            with suppress(Failed):
+                return self._sweep_sparse(sweeping, soft, can_be_dense)
+            sweeping.regressions = starts.regressions_of(start, component)
+        return self._sweep_dense(sweeping, start, soft if decays else None)
+
+    def _sweep_sparse(self, sweeping: Sweeping, soft: sp.csr_array, can_be_dense: bool) -> Solution:
+        component = sweeping.component
+
+        def is_hopeless(state: SparseState) -> bool:
+            is_full = state.W.nnz * _SPARSE_COST > 3 * component.size**2
+            gives_way = is_full and can_be_dense and self.storage == "auto"
+            return gives_way or not (state.regressions.pivots > 0).all()
+
+        state = SparseState(soft, sweeping.regressions)
+        drop = self.drop or sweeping.goal.tol
+        return sweeping.run(SparseSweeper(component, state, drop, is_hopeless), 1.0)
+
+    def _sweep_dense(
+        self, sweeping: Sweeping, start: sp.csr_array | None, soft: sp.csr_array | None
+    ) -> Solution:
+        """Try the quick way first and the safe way last, each from the best W that is left."""
+        component, carried = sweeping.component, None
+        for dtype, cautious in self._dense_stages(component, sweeping.goal):
+            _require_memory(component, dtype)
+            S = component.dense(dtype)
+            is_last = cautious and dtype is np.float64
+            if is_last:
+                W = _definite_start(component, S, carried)
+            else:
+                W = _quick_start(component, S, start, soft, carried)
+            sweeps = component.backend.dense_sweeps(
+                S, component.penalty, W, sweeping.regressions.coefficients, cautious, component.run
+            )
+            resolution, patience = 2 * np.finfo(dtype).eps, 200 if is_last else 20
+            sweeper = DenseSweeper(sweeps, f"column (dense {S.dtype})", float(resolution), patience)
+            try:
+                return sweeping.run(sweeper, 1.0 if cautious else self.relaxation)
+            except Failed as failure:
+                if is_last:
+                    raise
+                carried, start, soft = sweeps.covariance(), None, None
+                if failure.has_diverged:
+                    carried, sweeping.regressions = None, starts.regressions_of(None, component)
+                del S, W, sweeps, sweeper
+        raise AssertionError("the last stage returns or raises")
+
+    def _dense_stages(self, component: Component, goal: Goal) -> Iterator[tuple[type, bool]]:
+        """Each stage's precision, and whether it updates the columns cautiously."""
+        if self.float32:
+            yield np.float32, False
+        yield np.float64, False
+        yield np.float64, True
+
+
+def _dense_bytes(component: Component, dtype: type) -> float:
+    return 2.2 * component.size**2 * np.dtype(dtype).itemsize
+
+
+def _require_memory(component: Component, dtype: type) -> None:
+    if not component.run.fits(needed := _dense_bytes(component, dtype)):
+        raise Stopped(
+            "max_memory",
+            f"A component of {component.size:,} variables has a dense inverse, which needs "
+            f"{format_size(needed)} of the {format_size(component.run.memory)} allowed. "
+            "Use a larger alpha.",
+        )
+
+
+def _quick_start(
+    component: Component,
+    S: Array,
+    start: sp.csr_array | None,
+    soft: sp.csr_array | None,
+    carried: Array | None,
+) -> Array:
+    if carried is not None:
+        return carried.astype(S.dtype)
+    if start is not None and component.size <= EXACT_UP_TO:
+        W = _clipped_if_definite(component, S, dense_inverse(start.toarray()))
+        if W is not None:
+            return W
+    if soft is None:
+        return starts.shrunk_covariance(component, S)
+    W = np.eye(component.size, dtype=S.dtype)
+    W[row_indices(soft), soft.indices] = soft.data
+    return W
+
+
+def _definite_start(component: Component, S: Array, carried: Array | None) -> Array:
+    if (W := _clipped_if_definite(component, S, carried)) is not None:
+        return W
+    if existence.is_guaranteed(component):
+        return starts.shrunk_covariance(component, S)
+    return existence.feasible_covariance(component)
+
+
+def _clipped_if_definite(component: Component, S: Array, W: Array | None) -> Array | None:
+    if W is None:
+        return None
+    W = starts.clip_to_box(W, S, component.penalty.dense_rows(np.arange(component.size)))
+    return W.astype(S.dtype) if starts.is_definite(W) else None
