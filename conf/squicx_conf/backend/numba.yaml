@@ -1,0 +1,2 @@
+# Threaded kernels for the CPU.
+name: numba

@@ -1,0 +1,36 @@
+defaults:
+  - _self_
+  - backend: numba
+  - solver: auto
+  - dataset: file
+
+# The model
+alpha: null               # the penalty; null lets `select` choose it
+method: glasso            # glasso or concord
+standardize: true         # penalise on the correlation scale
+penalize_diagonal: false  # true in the SQUIC papers
+ridge: 0.0                # CONCORD's ridge penalty
+correlation: pearson      # pearson, spearman, kendall or nonparanormal
+missing: pairwise         # pairwise, drop or raise
+penalty_file: null        # rows of two names and their own penalty; inf forces a zero
+graph_file: null          # rows of two names: refit without a penalty on only these edges
+
+# Choosing the penalty
+select: null              # ebic (the default without alpha), cv, time_cv, stars or degree
+selection: {}             # its settings, such as selection.gamma=0.25
+bootstrap: 0              # resamples for each edge's stability
+resampling: {}            # their settings: resampling.level=0.9, resampling.block=20
+
+# Accuracy and limits
+tol: 1.0e-4               # the largest kkt that counts as converged
+max_iter: null
+max_seconds: null
+max_memory: null          # such as 8GB; null is what the machine has
+threads: null             # null is every core
+checkpoint: null          # a folder from which a killed run resumes
+seed: 0
+
+# Output
+out: null                 # the results' folder; null makes a new one in outputs/
+progress: null            # null shows progress only on a terminal
+size: default             # of a study: smoke, default or paper

@@ -1,0 +1,2 @@
+# Your own table. A bare path selects it.
+name: file

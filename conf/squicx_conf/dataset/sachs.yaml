@@ -1,0 +1,2 @@
+# 11 signalling molecules in 7,466 cells.
+name: sachs

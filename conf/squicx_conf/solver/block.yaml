@@ -1,0 +1,2 @@
+# Block SQUIC (glasso only).
+name: block

@@ -1,0 +1,2 @@
+# Coordinate descent by columns, with active sets.
+name: column

@@ -1,0 +1,2 @@
+# HP-CONCORD on the covariance matrix (concord only).
+name: cov

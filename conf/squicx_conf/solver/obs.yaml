@@ -1,0 +1,2 @@
+# HP-CONCORD on the samples (concord only).
+name: obs

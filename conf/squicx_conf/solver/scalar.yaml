@@ -1,0 +1,2 @@
+# Scalar SQUIC (glasso only).
+name: scalar

@@ -1,0 +1,80 @@
+"""The one runner of all studies. docs/studies.md says how to write one."""
+
+import importlib
+import inspect
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from types import ModuleType
+
+from squicx.cli import tables
+from squicx.cli.config import Job, Outcome
+from squicx.cli.record import config_file
+from squicx.cli.terminal import say, show_pairs, show_table
+from squicx.io.atomic import check_folder
+from squicx_experiments.study import Study
+
+
+def run(job: Job) -> Outcome:
+    module = importlib.import_module(str(job.config.study))
+    check_folder(job.out, [*tables.FILES, "config.yaml"])
+    study = Study(job)
+    try:
+        with _signals_interrupt():
+            module.run(study, job.study_settings)
+        status = "done" if study.converged else "not_converged"
+    except KeyboardInterrupt:
+        status = "interrupted"
+        study.notes.insert(0, "The study was interrupted. These are the rows that had finished.")
+    except BaseException:
+        if study.rows and study.is_root:
+            tables.write_rows(job.out, study.rows, study.full_summary("failed"), config_file(job))
+        raise
+    if study.is_root and (study.rows or status != "interrupted"):
+        _finish(study, module, job, status)
+    return Outcome(status, study.rows)
+
+
+def _finish(study: Study, module: ModuleType, job: Job, status: str) -> None:
+    try:
+        if hasattr(module, "draw"):
+            module.draw(study, job.study_settings)
+    except Exception as error:
+        if status != "interrupted":
+            raise
+        study.notes.append(f"Some figures could not be drawn from these rows: {error!r}.")
+    finally:
+        notes = [" ".join(part.split()) for part in (inspect.getdoc(module) or "").split("\n\n")]
+        tables.write_all(
+            job.out,
+            job.name,
+            study.rows,
+            study.full_summary(status),
+            notes=[note for note in notes if note] + study.notes,
+            figures=study.figures,
+            files=study.files | config_file(job),
+        )
+    if study.rows:
+        show_table(study.rows)
+    show_pairs({k: v for k, v in study.summary.items() if not isinstance(v, dict | list)})
+    for note in study.notes:
+        say(note)
+    say(f"Results are in {job.out}. Open {job.out / 'report.html'}")
+
+
+@contextmanager
+def _signals_interrupt() -> Iterator[None]:
+    """Let Ctrl-C and a scheduler's SIGTERM end the study.
+
+    Under Python's own handler, Ctrl-C would end only the current fit, and make a false row.
+    """
+
+    def interrupt(*_: object) -> None:
+        raise KeyboardInterrupt
+
+    with ExitStack() as stack:
+        if threading.current_thread() is threading.main_thread():
+            for number in (signal.SIGINT, signal.SIGTERM):
+                stack.callback(signal.signal, number, signal.signal(number, interrupt))
+        yield

@@ -1,0 +1,72 @@
+"""What --help and --cfg print. Both are made from the configs themselves."""
+
+import dataclasses
+import json
+import textwrap
+from importlib.resources import files
+from typing import Any
+
+from squicx.cli.arguments import Arguments
+from squicx.errors import InputError
+
+_USAGE = """\
+squicx finds the network of direct dependence in a table of samples.
+
+  squicx genes.csv                          choose the penalty by EBIC, and fit
+  squicx genes.csv alpha=0.6 out=results    fit with this penalty
+  squicx dataset=sachs bootstrap=100        a shipped example, with each edge's stability
+  squicx +experiment=clusters solver=scalar an experiment, with one thing changed
+  squicx -m genes.csv alpha=0.5,0.6,0.7     several runs, and one table of them
+
+Options
+  -m, --multirun      run every combination of the values that commas separate
+  --cfg job           print every setting of this run and stop; use it to see the
+                      keys under dataset., solver. and backend., and those of a study
+  --config-dir DIR    also look for configs in DIR
+  --version, --help
+
+Exit status: 0 done; 2 bad input or settings; 3 not converged, with the results written.
+"""
+_GROUPS = ("dataset", "solver", "backend", "tolerance", "experiment")
+
+
+def help_text(arguments: Arguments) -> str:
+    configs = files("squicx_conf")
+    defaults = (configs / "config.yaml").read_text(encoding="utf-8")
+    parts = [_USAGE, "Settings, written as key=value, with their defaults"]
+    parts.append(textwrap.indent(defaults[defaults.index("\n#") :], "  "))
+    for group in _GROUPS:
+        parts.append(f"{'+' if group == 'experiment' else ''}{group}=")
+        for file in sorted((configs / group).iterdir(), key=lambda file: file.name):
+            if file.name.endswith(".yaml"):
+                name = file.name.removesuffix(".yaml")
+                parts.append(f"  {name:<20} {_first_comment(file.read_text(encoding='utf-8'))}")
+        parts.append("")
+    if arguments.settings or arguments.files:
+        parts += ["The settings of this run\n", settings_text(arguments)]
+    return "\n".join(parts).rstrip()
+
+
+def _first_comment(text: str) -> str:
+    comments = (line[1:].strip() for line in text.splitlines() if line.startswith("#"))
+    return next((comment for comment in comments if not comment.startswith("@")), "")
+
+
+def settings_text(arguments: Arguments) -> str:
+    from squicx.cli.jobs import described, plan
+
+    if arguments.flags.get("cfg", "job") not in ("job", "all"):
+        raise InputError("--cfg takes the word job, as in: squicx --cfg job dataset=khan")
+    return "---\n".join(as_yaml(described(job)) for job in plan(arguments)[0]).rstrip()
+
+
+def as_yaml(settings: dict[str, Any]) -> str:
+    import yaml
+
+    plain = json.loads(json.dumps(settings, default=_plain))
+    return yaml.safe_dump(plain, sort_keys=False, allow_unicode=True)
+
+
+def _plain(value: Any) -> Any:
+    is_object = dataclasses.is_dataclass(value) and not isinstance(value, type)
+    return dataclasses.asdict(value) if is_object else str(value)

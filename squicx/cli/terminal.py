@@ -1,0 +1,45 @@
+"""What the command prints. Users' text is never read as markup or as terminal codes."""
+
+import math
+import re
+import sys
+from collections.abc import Mapping, Sequence
+from numbers import Integral, Real
+from typing import Any
+
+_MOST_ROWS = 60
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+
+
+def say(text: str, *, is_error: bool = False) -> None:
+    stream = sys.stderr if is_error else sys.stdout
+    encoding = stream.encoding or "utf-8"
+    safe = _CONTROL.sub("?", text).encode(encoding, "backslashreplace").decode(encoding)
+    print(safe, file=stream, flush=True)
+
+
+def show_pairs(pairs: Mapping[str, Any]) -> None:
+    width = max(map(len, pairs), default=0)
+    for name, value in pairs.items():
+        say(f"  {name:<{width}}  {cell(value)}")
+
+
+def show_table(rows: Sequence[Mapping[str, Any]]) -> None:
+    """Plain aligned columns, which no terminal width cuts short and a script can read."""
+    names = [*dict.fromkeys(name for row in rows for name in row)]
+    lines = [names, *([cell(row.get(name))[:60] for name in names] for row in rows[:_MOST_ROWS])]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    for line in lines:
+        say("  ".join(map(str.ljust, line, widths)).rstrip())
+    if len(rows) > _MOST_ROWS:
+        say(f"and {len(rows) - _MOST_ROWS:,} more rows")
+
+
+def cell(value: Any) -> str:
+    if isinstance(value, bool | Integral):
+        return str(value)
+    if isinstance(value, Real):
+        if math.isnan(value):
+            return ""
+        return f"{float(value):.0f}" if 1e3 <= abs(float(value)) < 1e9 else f"{value:.3g}"
+    return "" if value is None else " ".join(str(value).split())
