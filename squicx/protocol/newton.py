@@ -41,7 +41,7 @@ class SeriesPass(NamedTuple):
 
 
 class Inverse(NamedTuple):
-    """`W` is symmetric with sorted indices, and in T's own order."""
+    """`W` is symmetric up to rounding, with sorted indices, and in T's own order."""
 
     W: sp.csr_array
     passes: list[SeriesPass]

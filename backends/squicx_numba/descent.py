@@ -1,0 +1,288 @@
+"""The Newton direction by coordinate descent, and the products W D W that it is made of.
+
+Each step needs `(W D W)_ij`. The block forms compute `u = D W[j]` once for column j and keep it
+up to date. The scalar forms meet the pairs in random order, and so cannot.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from squicx.protocol.newton import Direction, NewtonModel, Symmetric
+from squicx.protocol.sparse import row_indices
+from squicx.protocol.types import Array
+from squicx.runtime.run import Run, spans
+from squicx_numba.blocks import for_each_task
+from squicx_numba.compiler import kernel
+
+# Columns of a dense W that share one product with D.
+_PANEL = 32
+# About how many multiplications lie between two checks of the run's limits.
+_WORK_PER_CALL = 2e8
+
+
+class Rows(NamedTuple):
+    """A CSR matrix. Unsigned indices spare the loops a test for wrapping round."""
+
+    starts: Array
+    columns: Array
+    values: Array
+
+    @classmethod
+    def of(cls, pattern: sp.csr_array, values: Array) -> "Rows":
+        columns = pattern.indices.astype(np.int32, copy=False).view(np.uint32)
+        return cls(pattern.indptr.astype(np.uint64), columns, values)
+
+
+class Terms(NamedTuple):
+    """The model's values on the free set."""
+
+    precision: Array
+    gradient: Array
+    penalty: Array
+    mirror: Array
+
+
+def newton_direction(
+    model: NewtonModel,
+    start: Array,
+    accuracy: float,
+    max_sweeps: int,
+    blocked: bool,
+    seed: int,
+    run: Run,
+) -> Direction:
+    free, size, rng = model.precision, model.precision.shape[0], np.random.default_rng(seed)
+    D = Rows.of(free, start.copy())
+    terms = Terms(free.data, model.gradient, model.penalty, model.mirror.astype(np.int64))
+    if isinstance(model.W, np.ndarray):
+        work = float(size * free.nnz)
+        sweep = _dense_columns if blocked else _dense_entries
+        state: tuple[object, ...] = (model.W,)
+    else:
+        work = model.W.nnz / size * free.nnz * (1 if blocked else free.nnz / size)
+        sweep = _sparse_columns if blocked else _sparse_entries
+        state = Rows.of(model.W, model.W.data), model.W.diagonal()
+    items = np.arange(size)
+    if not blocked:
+        rows = row_indices(free)
+        items, state = np.flatnonzero(free.indices <= rows), (*state, rows)
+        if sweep is _dense_entries:
+            state += (sp.csr_array((D.values, free.indices, free.indptr)) @ model.W,)
+    per_call = max(_PANEL, int(len(items) * _WORK_PER_CALL / work))
+    residual, sweeps = math.inf, 0
+    while sweeps < max_sweeps and residual > accuracy:
+        # A sparse W is read faster in order. A dense one tends to have a strong common factor,
+        # on which a fixed order converges slowly.
+        if sweep is not _sparse_columns:
+            rng.shuffle(items)
+        residual, sweeps = 0.0, sweeps + 1
+        for first, last in spans(len(items), per_call):
+            run.check()
+            residual = max(residual, sweep(items[first:last], D, terms, *state))
+        if not np.isfinite(D.values).all():
+            return Direction(D.values, math.inf, sweeps)
+    return Direction(D.values, residual, sweeps)
+
+
+def sandwich(outer: Symmetric, inner: sp.csr_array, run: Run) -> Array:
+    run.check()
+    D, size, lower = Rows.of(inner, inner.data), inner.shape[0], np.zeros(inner.nnz)
+    if isinstance(outer, np.ndarray):
+        panels = spans(size, _PANEL * max(1, 2**16 // max(inner.nnz, 1)))
+        run.map(lambda panel: _dense_sandwich(*panel, D, outer, lower), panels)
+    else:
+        W = Rows.of(outer, outer.data)
+        for_each_task(_sparse_sandwich, outer.indptr, run, D, W, lower)
+    _mirror_lower(D, lower)
+    return lower
+
+
+@kernel
+def _step(k: int, D: Rows, terms: Terms, curved: float, curvature: float) -> tuple[float, float]:
+    """Minimise over entry k, given `(W D W)_ij`. Returns its change and its violation before."""
+    slope, penalty = terms.gradient[k] + curved, terms.penalty[k]
+    current = terms.precision[k] + D.values[k]
+    violation = abs(slope + math.copysign(penalty, current)) if current else abs(slope) - penalty
+    free_minimum = current * curvature - slope
+    if abs(free_minimum) <= penalty:
+        change, value = -current, -terms.precision[k]
+    else:
+        change = -(slope + math.copysign(penalty, free_minimum)) / curvature
+        value = D.values[k] + change
+    D.values[k] = D.values[terms.mirror[k]] = value
+    return change, violation
+
+
+@kernel
+def _dot(W: Array, i: int, U: Array, t: int) -> float:
+    total = 0.0
+    for k in range(len(W)):
+        total += W[i, k] * U[t, k]
+    return total
+
+
+@kernel
+def _row_dot(W: Rows, i: int, dense: Array) -> float:
+    total = 0.0
+    for k in range(W.starts[i], W.starts[i + 1]):
+        total += W.values[k] * dense[W.columns[k]]
+    return total
+
+
+@kernel
+def _panel_product(columns: Array, D: Rows, W: Array, panel: Array, U: Array) -> None:
+    """`panel = W[:, columns]` and `U = (D @ panel).T`."""
+    for t in range(len(columns)):
+        for i in range(len(W)):
+            panel[i, t] = W[columns[t], i]
+    total = np.empty(_PANEL)
+    for i in range(len(W)):
+        for t in range(_PANEL):
+            total[t] = 0.0
+        for k in range(D.starts[i], D.starts[i + 1]):
+            value, other = D.values[k], D.columns[k]
+            for t in range(panel.shape[1]):
+                total[t] += value * panel[other, t]
+        for t in range(_PANEL):
+            U[t, i] = total[t]
+
+
+@kernel
+def _column_product(j: int, D: Rows, W: Rows, u: Array) -> None:
+    """Add `D @ W[j]` to u."""
+    for k in range(W.starts[j], W.starts[j + 1]):
+        weight, row = W.values[k], W.columns[k]
+        for m in range(D.starts[row], D.starts[row + 1]):
+            u[D.columns[m]] += weight * D.values[m]
+
+
+@kernel
+def _clear_product(j: int, D: Rows, W: Rows, u: Array) -> None:
+    if (W.starts[j + 1] - W.starts[j]) * len(D.values) > len(u) ** 2 / 8:
+        for i in range(len(u)):
+            u[i] = 0.0
+        return
+    for k in range(W.starts[j], W.starts[j + 1]):
+        for m in range(D.starts[W.columns[k]], D.starts[W.columns[k] + 1]):
+            u[D.columns[m]] = 0.0
+
+
+@kernel
+def _dense_columns(columns: Array, D: Rows, terms: Terms, W: Array) -> float:
+    panel, U = np.zeros((len(W), _PANEL)), np.empty((_PANEL, len(W)))
+    worst = 0.0
+    for first in range(0, len(columns), _PANEL):
+        some = columns[first : first + _PANEL]
+        _panel_product(some, D, W, panel, U)
+        for t in range(len(some)):
+            j = some[t]
+            for k in range(np.int64(D.starts[j]), np.int64(D.starts[j + 1])):
+                i = np.int64(D.columns[k])
+                if i > j:
+                    break
+                curvature = W[i, i] * W[j, j] + (panel[i, t] ** 2 if i != j else 0.0)
+                change, violation = _step(k, D, terms, _dot(W, i, U, t), curvature)
+                worst = max(worst, violation)
+                if change != 0:
+                    for later in range(t, len(some)):
+                        U[later, i] += change * panel[j, later]
+                        U[later, j] += change * panel[i, later] * (i != j)
+    return worst
+
+
+@kernel
+def _sparse_columns(columns: Array, D: Rows, terms: Terms, W: Rows, diagonal: Array) -> float:
+    u, w = np.zeros(len(diagonal)), np.zeros(len(diagonal))
+    worst = 0.0
+    for j in columns:
+        _column_product(j, D, W, u)
+        for m in range(W.starts[j], W.starts[j + 1]):
+            w[W.columns[m]] = W.values[m]
+        for k in range(np.int64(D.starts[j]), np.int64(D.starts[j + 1])):
+            i = np.int64(D.columns[k])
+            if i > j:
+                break
+            across = w[i] if i != j else 0.0
+            curvature = diagonal[i] * diagonal[j] + across**2
+            change, violation = _step(k, D, terms, _row_dot(W, i, u), curvature)
+            worst = max(worst, violation)
+            u[i] += change * diagonal[j]
+            u[j] += change * across
+        _clear_product(j, D, W, u)
+        for m in range(W.starts[j], W.starts[j + 1]):
+            w[W.columns[m]] = 0.0
+    return worst
+
+
+@kernel
+def _dense_entries(places: Array, D: Rows, terms: Terms, W: Array, rows: Array, U: Array) -> float:
+    """As in QUIC, all of `U = D W` is kept."""
+    worst = 0.0
+    for k in places:
+        i, j, curved = np.int64(D.columns[k]), np.int64(rows[k]), 0.0
+        for m in range(len(W)):
+            curved += W[i, m] * U[m, j]
+        curvature = W[i, i] * W[j, j] + (W[i, j] ** 2 if i != j else 0.0)
+        change, violation = _step(k, D, terms, curved, curvature)
+        worst = max(worst, violation)
+        if change != 0:
+            for m in range(len(W)):
+                U[i, m] += change * W[j, m]
+            for m in range(len(W) if i != j else 0):
+                U[j, m] += change * W[i, m]
+    return worst
+
+
+@kernel
+def _sparse_entries(
+    places: Array, D: Rows, terms: Terms, W: Rows, diagonal: Array, rows: Array
+) -> float:
+    w = np.zeros(len(diagonal))
+    worst = 0.0
+    for k in places:
+        i, j, curved = np.int64(D.columns[k]), np.int64(rows[k]), 0.0
+        for m in range(W.starts[j], W.starts[j + 1]):
+            w[W.columns[m]] = W.values[m]
+        for m in range(W.starts[i], W.starts[i + 1]):
+            curved += W.values[m] * _row_dot(D, np.int64(W.columns[m]), w)
+        curvature = diagonal[i] * diagonal[j] + (w[i] ** 2 if i != j else 0.0)
+        worst = max(worst, _step(k, D, terms, curved, curvature)[1])
+        for m in range(W.starts[j], W.starts[j + 1]):
+            w[W.columns[m]] = 0.0
+    return worst
+
+
+@kernel
+def _dense_sandwich(first: int, last: int, D: Rows, W: Array, lower: Array) -> None:
+    panel, U = np.zeros((len(W), _PANEL)), np.empty((_PANEL, len(W)))
+    for left in range(first, last, _PANEL):
+        _panel_product(np.arange(left, min(left + _PANEL, last)), D, W, panel, U)
+        for j in range(left, min(left + _PANEL, last)):
+            for k in range(D.starts[j], D.starts[j + 1]):
+                if D.columns[k] <= j:
+                    lower[k] = _dot(W, np.int64(D.columns[k]), U, j - left)
+
+
+@kernel
+def _sparse_sandwich(first: int, last: int, D: Rows, W: Rows, lower: Array) -> None:
+    u = np.zeros(len(D.starts) - 1)
+    for j in range(first, last):
+        _column_product(j, D, W, u)
+        for k in range(D.starts[j], D.starts[j + 1]):
+            if D.columns[k] <= j:
+                lower[k] = _row_dot(W, np.int64(D.columns[k]), u)
+        _clear_product(j, D, W, u)
+
+
+@kernel
+def _mirror_lower(pattern: Rows, values: Array) -> None:
+    """Going up the rows, each entry left of the diagonal mirrors the last unfilled one."""
+    ends = pattern.starts[1:].astype(np.int64)
+    for j in range(len(ends) - 1, -1, -1):
+        for k in range(pattern.starts[j], pattern.starts[j + 1]):
+            if pattern.columns[k] < j:
+                ends[pattern.columns[k]] -= 1
+                values[ends[pattern.columns[k]]] = values[k]
