@@ -65,7 +65,7 @@ def selection_curve(record: Mapping[str, Any]) -> Curve:
     return Curve(x[shown], y[shown], *labels, rule_x=chosen, log_x=bool(np.all(x > 0)))
 
 
-def sparsity_image(edges: EdgeList, size: int, max_cells: int = 500) -> tuple[Array, int]:
+def sparsity_image(edges: EdgeList, size: int, max_cells: int = 250) -> tuple[Array, int]:
     """The precision matrix as RGB bytes, and the number of variables along a cell's side.
 
     A cell has the colour of the sign that weighs more in it, deeper where it weighs more.
@@ -81,9 +81,9 @@ def sparsity_image(edges: EdgeList, size: int, max_cells: int = 500) -> tuple[Ar
     weight, balance = total(np.abs(edges.partial_correlation)), total(edges.partial_correlation)
     filled = weight > 0
     image = np.full((cells, cells, 3), 255, np.uint8)
-    np.einsum("iij->ij", image)[:] = _rgb(INK)
+    image[np.diag_indices(cells)] = _rgb(INK)
     if filled.any():
-        depth = 0.3 + 0.7 * np.minimum(weight[filled] / np.quantile(weight[filled], 0.9), 1)
+        depth = 0.35 + 0.65 * np.minimum(weight[filled] / np.quantile(weight[filled], 0.9), 1)
         colour = np.where(balance[filled, None] >= 0, _rgb(POSITIVE), _rgb(NEGATIVE))
         image[filled] = 255 + depth[:, None] * (colour - 255)
     return image, width

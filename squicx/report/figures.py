@@ -133,7 +133,7 @@ def _draw_graph(ax: "Axes", network: "Network", colours: list[str]) -> None:
         signs = np.where(edges.partial_correlation > 0, POSITIVE, NEGATIVE).tolist()
         lines = LineCollection(
             list(network.points[np.column_stack([edges.rows, edges.cols])]),
-            colors=to_rgba_array(signs, 0.14 + 0.66 * weights),
+            colors=to_rgba_array(signs, network.edge_opacities()[::-1]),
             linewidths=(0.25 + weights) * 100 * network.sizes.max(),
             zorder=1,
         )

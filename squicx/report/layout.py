@@ -36,12 +36,13 @@ def _shape(distance: Array, community: Array) -> Array:
     if size < 3:
         return np.array([[0.0, 0.0]] if size == 1 else [[-0.6, 0.0], [0.6, 0.0]])
     # In a dense graph all paths are short, so without this gap the communities would merge.
-    gap = 0.18 * np.log2(size) * (community[:, None] != community)
-    points = _least_stress((distance + gap).astype(np.float32)).astype(float)
+    gap = 0.12 * np.log2(size) * (community[:, None] != community)
+    # The power draws in the long tails that would squeeze all else into the middle.
+    points = _least_stress((distance**0.75 + gap).astype(np.float32)).astype(float)
     points -= points.mean(axis=0)
     points = points @ np.linalg.eigh(points.T @ points)[1][:, ::-1]
     width, height = np.ptp(points, axis=0)
-    points[:, 0] *= np.clip(ASPECT * height / width, 1, 1.3)
+    points[:, 0] *= np.clip(ASPECT * height / width, 1, 1.4)
     return _spread(points * 0.9 / max(np.median(_gaps(points).min(axis=1)), 0.05))
 
 

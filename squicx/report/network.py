@@ -52,6 +52,11 @@ class Network:
         weights = np.abs(self.edges.partial_correlation)
         return np.minimum(weights / np.quantile(weights, 0.98), 1) if weights.size else weights
 
+    def edge_opacities(self) -> Array:
+        """The more edges there are, the more the weak ones fade."""
+        faintest = np.clip(5 / np.sqrt(max(len(self.edges.rows), 1)), 0.06, 0.35)
+        return faintest + (0.8 - faintest) * self.edge_weights() ** 1.5
+
 
 def hubs(edges: EdgeList, size: int) -> Array:
     """All variables, by their number of edges and then by the strength of those."""

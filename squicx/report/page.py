@@ -17,8 +17,8 @@ from squicx.report.svg import curve_geometry, png_address, png_bytes
 
 _TABLE_ROWS = 20
 _NAME_WIDTH = 100
-# What the page can search. With the sparsity image, at most 1 MB, it stays under 5 MB.
-_INDEX_VARIABLES, _INDEX_EDGES, _INDEX_BYTES = 60_000, 120_000, 2_800_000
+# What the page can search. With the sparsity image, at most 0.3 MB, it stays under 5 MB.
+_INDEX_VARIABLES, _INDEX_EDGES, _INDEX_BYTES = 60_000, 120_000, 3_200_000
 
 
 def fit_page(
@@ -113,8 +113,9 @@ def _picture(network: Network, groups: Sequence[str] | None) -> dict[str, Any]:
         "communityColours": network.community_colours(),
         "groupColours": [legend.get(label, UNGROUPED) for label in labels],
         "legend": [[words.clipped(label, _NAME_WIDTH), legend[label]] for label in sorted(legend)],
-        "drawn": _edge_columns(network.edges)
-        | {"weight": network.edge_weights().round(2).tolist()},
+        "drawn": _edge_columns(network.edges),
+        "weights": network.edge_weights().round(2).tolist(),
+        "opacities": network.edge_opacities().round(2).tolist(),
     }
 
 

@@ -49,9 +49,10 @@ def size_text(fit: Fit) -> str:
 
 def what_was_fitted(fit: Fit, edges: EdgeList) -> str:
     size, found = len(fit.names), len(edges.rows)
+    method = "The graphical lasso" if fit.method == "glasso" else method_name(fit)
     scale = "on the correlation scale" if fit.standardize else "in the data's own units"
     text = (
-        f"{method_name(fit)} was fitted to {size_text(fit)}, with the penalty alpha "
+        f"{method} was fitted to {size_text(fit)}, with the penalty alpha "
         f"{penalty_text(fit.alpha)} {scale}. "
     )
     if not found:

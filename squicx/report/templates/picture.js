@@ -1,4 +1,4 @@
-// Draws nodes {id, name, x, y, size, colour} and edges {a, b, r, weight} in an SVG element,
+// Draws nodes {id, name, x, y, size, colour} and edges {a, b, r, weight, opacity} in an SVG element,
 // with zoom and pan. Names only ever go in as text.
 class Picture {
   constructor(svg, onPick) {
@@ -28,7 +28,7 @@ class Picture {
       edge.element = this.add(lines, "line", {
         class: edge.r > 0 ? "positive" : "negative",
         "stroke-width": (0.25 + edge.weight) * boldness,
-        "stroke-opacity": 0.14 + 0.66 * edge.weight,
+        "stroke-opacity": edge.opacity,
       });
     }
     for (const node of this.nodes.values()) {
