@@ -6,13 +6,14 @@ from typing import ClassVar, Protocol
 
 from squicx.errors import InputError
 from squicx.protocol.columns import ColumnKernels
+from squicx.protocol.grids import GridKernels
 from squicx.protocol.newton import NewtonKernels
 from squicx.protocol.products import ProductKernels
 
 _GROUP = "squicx.backends"
 
 
-class Backend(ProductKernels, ColumnKernels, NewtonKernels, Protocol):
+class Backend(ProductKernels, ColumnKernels, NewtonKernels, GridKernels, Protocol):
     """A small dataclass of settings, whose methods each run a whole phase of a solver."""
 
     name: ClassVar[str]

@@ -11,9 +11,10 @@ import scipy.sparse as sp
 
 from squicx.errors import InputError
 from squicx.protocol.columns import DenseSweeps, SmallProblems, SmallSolutions
+from squicx.protocol.grids import GridLayout
 from squicx.protocol.types import Array, Entries, PenaltyForm
 from squicx.runtime.run import Run
-from squicx_jax import columns_dense, columns_small, conjugate_gradients, products
+from squicx_jax import columns_dense, columns_small, conjugate_gradients, grids, products
 from squicx_jax.device import find_devices, kernel_settings
 
 # The type of the product that nominates the large entries of the covariance.
@@ -94,3 +95,9 @@ class JaxBackend:
     ) -> SmallSolutions:
         with self.scope():
             return columns_small.solve_small(problems, tol, max_sweeps, run)
+
+    def evaluate_grid(self, layout: GridLayout, surpluses: Array, points: Array, run: Run) -> Array:
+        with self.scope():
+            return grids.evaluate_grid(layout, surpluses, points)
+
+    grid_function = staticmethod(grids.grid_function)

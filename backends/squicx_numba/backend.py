@@ -5,7 +5,16 @@ from typing import ClassVar
 
 from squicx.protocol.types import Array, Entries
 from squicx.runtime.run import Run
-from squicx_numba import columns_dense, columns_small, columns_sparse, conjugate, products
+from squicx_numba import (
+    columns_dense,
+    columns_small,
+    columns_sparse,
+    conjugate,
+    descent,
+    grids,
+    inversion,
+    products,
+)
 
 
 @dataclass(frozen=True)
@@ -30,3 +39,8 @@ class NumbaBackend:
     dense_sweeps = staticmethod(columns_dense.DenseSweeps)
     sparse_sweep = staticmethod(columns_sparse.sparse_sweep)
     solve_small = staticmethod(columns_small.solve_small)
+    approximate_inverse = staticmethod(inversion.approximate_inverse)
+    dense_inverse = staticmethod(inversion.dense_inverse)
+    newton_direction = staticmethod(descent.newton_direction)
+    sandwich = staticmethod(descent.sandwich)
+    evaluate_grid = staticmethod(grids.evaluate_grid)

@@ -1,0 +1,146 @@
+"""Approximating a user's function."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from squicx.backend import Backend, find_backend
+from squicx.ddsg import nodes
+from squicx.ddsg.approximation import OUTSIDE, Approximation
+from squicx.ddsg.box import Box
+from squicx.ddsg.checks import amount, choice, describe_point, new_run, real_array, whole
+from squicx.ddsg.decomposition import Decomposition, GridSettings
+from squicx.ddsg.grid import Grid
+from squicx.ddsg.sharing import shared, together
+from squicx.errors import ConvergenceWarning, InputError
+from squicx.protocol.types import Array
+from squicx.runtime.run import Stopped
+
+_ANCHOR_SAMPLES = 256
+
+
+def approximate(
+    f: Callable[[Array], Any],
+    lower: Any,
+    upper: Any,
+    *,
+    order: int = 1,
+    level: int = 4,
+    tol: float = 1e-4,
+    surplus_tol: float | None = None,
+    component_tol: float | None = None,
+    order_tol: float | None = None,
+    criterion: str = "norm",
+    min_level: int = 3,
+    anchor: Any = "center",
+    outside: str = "extend",
+    seed: int = 0,
+    backend: str | Backend = "numba",
+    threads: int | None = None,
+    max_seconds: float | None = None,
+    max_memory: float | str | None = None,
+    progress: bool = False,
+    comm: Any = None,
+) -> Approximation:
+    """Approximate `f` on a box by a sum of low-dimensional adaptive sparse grids.
+
+    Args:
+        f: Maps an m x d array of points to m values, or to m x k. It is called in batches, from
+            the calling thread, and never twice at one point.
+        lower, upper: The box. One of them may be a number that stands for every coordinate.
+        order: The most coordinates in one component. With `order=d` and `tol=0` the result is
+            the plain sparse grid.
+        level: The finest level. A line has 1, 3, 5, 9, ... points, and order k needs level k + 1.
+        tol: The default of the next three, in the units of `f`. With 0 nothing is left out.
+        surplus_tol: A point is refined if its surplus is at least this.
+        component_tol: A component of order 2 or more is kept if its importance is at least this.
+        order_tol: The expansion ends once a whole order adds less than this.
+        criterion: "norm", or "signed" for the thesis' tests on relative means, which miss an
+            interaction whose mean is zero.
+        min_level: Each coordinate of a component is refined this far before any test.
+        anchor: "center", a point of the box, or "mean" for the one of 256 random points at which
+            `f` is nearest to its mean.
+        outside: Beyond the box, "extend" the outermost cell linearly, "clamp" to the nearest
+            point of the box, or "raise".
+        seed: For the random anchor, and the probes for interactions that vanish at the anchor.
+        max_seconds: After this, or Ctrl-C, the grid so far is returned with a warning.
+        max_memory: Bytes, or text like "4GB". A grid that needs more is refused.
+        comm: An mpi4py communicator whose ranks share the calls of `f`. All get the result.
+    """
+    if not callable(f):
+        raise InputError(f"f must be a function of an m x d array of points, not {f!r}.")
+    is_named = isinstance(anchor, str)
+    box = Box.checked(lower, upper, None if is_named else anchor)
+    seeks_mean = is_named and choice("anchor", anchor, ("center", "mean")) == "mean"
+    settings = GridSettings.checked(
+        *(box.dimension, order, level, min_level, criterion, amount("tol", tol)),
+        surplus_tol=surplus_tol,
+        component_tol=component_tol,
+        order_tol=order_tol,
+    )
+    outside, seed = choice("outside", outside, OUTSIDE), whole("seed", seed, 0)
+    kernels, function, status = find_backend(backend), _CheckedFunction(f, box), "complete"
+    with new_run(threads, max_seconds, max_memory, progress, comm) as run:
+        trials = box.anchor[None]
+        if seeks_mean:
+            trials = box.sample(_ANCHOR_SAMPLES, np.random.default_rng(seed))
+        values = shared(lambda some: function(trials[some]), np.arange(len(trials)), comm)
+        function.shape = together(lambda: function.shape, comm)[0]
+        best = np.abs(values - values.mean(axis=0)).sum(axis=1).argmin()
+        box = function.box = box.anchored(trials[best])
+        decomposition = Decomposition(function, box, values[best], settings, run, comm, seed)
+        try:
+            decomposition.expand()
+        except Stopped as stop:
+            status = stop.status
+        rows, _, surpluses = decomposition.result()
+    if status != "complete":
+        message = f"The approximation stopped early ({status}), with {len(rows):,} grid points."
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    evaluations = len(trials) + decomposition.n_evaluations
+    is_scalar = function.shape == ()
+    return Approximation(
+        Grid(box, rows), surpluses, kernels, is_scalar, threads, outside, evaluations, status
+    )
+
+
+def count_points(dimension: int, *, order: int | None = None, level: int = 4) -> int:
+    """The distinct points of a grid with nothing left out. By default, the plain sparse grid."""
+    dimension, level = whole("dimension", dimension), whole("level", level, 1, nodes.MAX_LEVEL)
+    return nodes.full_count(dimension, dimension if order is None else whole("order", order), level)
+
+
+class _CheckedFunction:
+    """`f` as a map to finite m x k arrays."""
+
+    def __init__(self, f: Callable[[Array], Any], box: Box) -> None:
+        self.f, self.box = f, box
+        self.shape: tuple[int, ...] | None = None
+
+    def __call__(self, points: Array) -> Array:
+        # Copies, because f may write into its argument or reuse its result.
+        values = real_array("The result of f", self.f(points.copy())).copy()
+        if values.ndim not in (1, 2) or len(values) != len(points) or values.size == 0:
+            raise InputError(
+                f"f was given a {len(points)} x {points.shape[1]} array, a point in each row, and "
+                f"returned shape {values.shape}. It must return a value, or a row of values, for "
+                "each point: x.sum(axis=1), say, and not x.sum()."
+            )
+        if self.shape not in (None, values.shape[1:]):
+            raise InputError(
+                f"f returned shape {values.shape} for {len(points)} points, but before that each "
+                f"value had shape {self.shape}. It must keep to one number of outputs."
+            )
+        self.shape = values.shape[1:]
+        values = values.reshape(len(points), -1)
+        if len(wrong := np.argwhere(~np.isfinite(values))):
+            row, output = wrong[0]
+            place = f" in output {output}" if self.shape else ""
+            raise InputError(
+                f"f returned {values[row, output]}{place} at the point "
+                f"{describe_point(points[row], self.box.anchor)}. The grid includes the faces of "
+                "the box: shrink the box, or define f there."
+            )
+        return values

@@ -1,0 +1,131 @@
+"""The time iteration's loop: the thesis' Algorithm 2, from a coarse grid to the adapted one."""
+
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from squicx.backend import Backend
+from squicx.ddsg import nodes
+from squicx.ddsg.anderson import Anderson
+from squicx.ddsg.approximation import Approximation
+from squicx.ddsg.box import Box
+from squicx.ddsg.decomposition import Decomposition, GridSettings, check_size
+from squicx.ddsg.grid import Grid
+from squicx.ddsg.model import Model
+from squicx.ddsg.newton import PointFailed
+from squicx.ddsg.policy import Policy
+from squicx.ddsg.quadrature import Quadrature
+from squicx.ddsg.sharing import together
+from squicx.ddsg.solution import Solution, SweepRecord
+from squicx.ddsg.sweep import Sweep, first_values
+from squicx.errors import InputError
+from squicx.protocol.types import Array
+from squicx.runtime.run import Run
+
+_COARSE_POINTS = 300
+# The grid is adapted once the change is within this factor of `tol`, or after this many sweeps.
+_SETTLED, _PATIENCE = 100, 150
+# It is final once adapting adds less than this share of points.
+_LEAST_GROWTH = 0.02
+
+
+@dataclass
+class TimeIteration:
+    model: Model
+    box: Box
+    settings: GridSettings
+    rule: Quadrature | None
+    tol: float
+    accelerate: bool
+    backend: Backend
+    run: Run
+    comm: Any
+
+    def first_solution(self, start: Approximation | None) -> Solution:
+        """The start, or the model's guess on a coarse grid. Refuses what cannot be solved."""
+        rows = self._coarse_rows()
+        values = first_values(self.model, self.box, rows)
+        shape, count = (self.box.dimension, values.shape[1]), self.settings.fewest_points
+        together(
+            lambda: check_size(count(shape[0]), self.settings.order, shape[1], self.run), self.comm
+        )
+        if start is None:
+            approximation = self._interpolant(Grid(self.box, rows), values)
+        elif (given := (len(start.anchor), start._surpluses.shape[1])) != shape:
+            raise InputError(
+                f"The start or checkpoint has {given[0]} states and {given[1]} policies, but the "
+                f"model has {shape[0]} and {shape[1]}. Use one from a model of this size."
+            )
+        else:
+            approximation = replace(start, _backend=self.backend, _is_scalar=False)
+        return Solution(self.model, approximation, "max_sweeps", (), "none")
+
+    def sweeps(self, solution: Solution, is_warm: bool) -> Iterator[Solution]:
+        """The solution after each sweep, until one has converged."""
+        anderson, trial = Anderson(), None
+        adapts, keeps_grid = is_warm, is_warm and self._allows(solution.approximation._grid)
+        is_final, on_this_grid = False, 0
+        while not solution.converged:
+            following = trial or solution.approximation
+            try:
+                sweep, grid, values = self._sweep(following, adapts, keeps_grid)
+            except PointFailed:
+                if trial is None:
+                    raise
+                anderson.reset()  # Only a plain sweep can fail for good.
+                trial = None
+                continue
+            given = following._evaluate(self.box.points(grid.rows), self.run)
+            change = float(np.abs(values - given).max())
+            if adapts:
+                is_final = keeps_grid and len(grid) <= (1 + _LEAST_GROWTH) * following.n_points
+                keeps_grid, on_this_grid = True, 0
+                anderson.reset()
+            on_this_grid += 1
+            adapts = not is_final and (change <= _SETTLED * self.tol or on_this_grid >= _PATIENCE)
+            mixed = anderson.next(given, values) if self.accelerate and not adapts else None
+            trial = None if mixed is None else self._interpolant(grid, mixed)
+            seconds = time.perf_counter() - self.run.started
+            solution = Solution(
+                self.model,
+                self._interpolant(grid, values),
+                "converged" if is_final and change <= self.tol else "max_sweeps",
+                (*solution.history, SweepRecord(len(grid), sweep.n_solved, change, seconds)),
+                sweep.quadrature_name(),
+            )
+            yield solution
+
+    def _sweep(
+        self, following: Approximation, adapts: bool, keeps_grid: bool
+    ) -> tuple[Sweep, Grid, Array]:
+        policy, grid = Policy(self.model, following, self.run), following._grid
+        sweep = Sweep(self.model, policy, self.rule, self.tol, self.run, self.comm)
+        if adapts:
+            return sweep, *sweep.on_new_grid(self.box, self.settings, grid if keeps_grid else None)
+        return sweep, grid, sweep.on_rows(self.box, grid.rows)
+
+    def _interpolant(self, grid: Grid, values: Array) -> Approximation:
+        surpluses = grid.surplus_matrix @ values
+        return Approximation(
+            grid, surpluses, self.backend, _threads=self.run.threads, n_evaluations=len(grid)
+        )
+
+    def _allows(self, grid: Grid) -> bool:
+        is_within = grid.order <= self.settings.order and grid.level <= self.settings.level
+        return is_within and grid.box.matches(self.box)
+
+    def _coarse_rows(self) -> Array:
+        """A small full grid, on which the many early sweeps cost little."""
+        dimension, order = self.box.dimension, self.settings.order
+        if nodes.full_count(dimension, order, 3) > _COARSE_POINTS:
+            order = min(order, 1)
+        level = self.settings.level
+        while level > 3 and nodes.full_count(dimension, order, level) > _COARSE_POINTS:
+            level -= 1
+        settings = GridSettings(min(order, level - 1), level, level, 0, 0, 0, "signed")
+        full = Decomposition(lambda x: x[:, :1], self.box, self.box.anchor[:1], settings, Run(1))
+        full.expand()
+        return full.rows

@@ -1,0 +1,136 @@
+"""What a dynamic model tells the time iteration. This interface is provisional."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from squicx.ddsg.box import Box
+from squicx.ddsg.checks import real_array, whole
+from squicx.errors import InputError
+from squicx.protocol.types import Array
+
+if TYPE_CHECKING:
+    from squicx.ddsg.policy import Policy
+
+
+class Period(NamedTuple):
+    """One period at m points: the state (m x d), the policy and its multipliers (m x n each).
+
+    A multiplier is positive at a lower bound, negative at an upper bound, and otherwise 0.
+    """
+
+    state: Array
+    policy: Array
+    multiplier: Array
+
+
+# From some rows of the prepared states, and today at those rows, to the expected terms.
+Expectation = Callable[[Array, Period], Array]
+
+
+class Model(ABC):
+    """A model with d states and n policies, which satisfy at every state
+
+        conditions(today, E[integrand(today, tomorrow)]) = today.multiplier.
+
+    Without `bounds` the right side is 0. Every method takes and returns arrays with a row for each
+    point, must leave its arguments unchanged, and may be called from several threads at once.
+
+    Attributes:
+        lower, upper: The box of states.
+        n_shocks: The number of independent standard normal shocks in each period.
+    """
+
+    lower: Any
+    upper: Any
+    n_shocks: int
+
+    @abstractmethod
+    def guess(self, state: Array) -> Array:
+        """A feasible first policy, m x n."""
+
+    @abstractmethod
+    def transition(self, today: Period, shocks: Array) -> Array:
+        """Tomorrow's state, m x d, after these shocks (m x n_shocks)."""
+
+    @abstractmethod
+    def integrand(self, today: Period, tomorrow: Period) -> Array:
+        """The terms whose expectation the conditions need, m x r for any r."""
+
+    @abstractmethod
+    def conditions(self, today: Period, expected: Array) -> Array:
+        """The first-order conditions, m x n, best scaled to a slope near 1 in their own policy.
+
+        Condition j may be positive where policy j is at its lower bound, and negative at its
+        upper bound.
+        """
+
+    def bounds(self, state: Array) -> tuple[Any, Any]:
+        """The least and greatest policy, each broadcastable to m x n."""
+        return -np.inf, np.inf
+
+    def errors(self, today: Period, expected: Array) -> dict[str, Array]:
+        """Named errors, each with a row for each point, whose sizes are reported.
+
+        By default "euler": each condition, less what a binding bound accounts for.
+        """
+        least, greatest = self.bounds(today.state)
+        conditions = self.conditions(today, expected)
+        return {"euler": np.clip(conditions, today.policy - greatest, today.policy - least)}
+
+    def expectation(self, states: Array, following: "Policy") -> Expectation | None:
+        """Optional: the model's own way to take the expectation of `integrand`.
+
+        Called once a sweep for each batch of states, with tomorrow's policy. It returns a function
+        of `(rows, today)`, where `today.state` is `states[rows]`, or None to use a quadrature.
+        """
+        return None
+
+    def newton_step(self, following: "Policy") -> Callable[[Period, Array], Array] | None:
+        """Optional: the model's own, perhaps approximate, Newton step.
+
+        Called once a sweep. It returns a function of `(today, residual)` that gives the change in
+        `policy - multiplier` that would cancel `residual = conditions - multiplier`. Points
+        where that makes no headway go on with finite differences.
+        """
+        return None
+
+
+def model_box(model: Model, anchor: Any = None) -> Box:
+    if not isinstance(model, Model):
+        raise InputError(f"model must be an instance of a squicx.ddsg.Model, not {model!r}.")
+    if missing := [name for name in ("lower", "upper", "n_shocks") if not hasattr(model, name)]:
+        raise InputError(f"{type(model).__name__} must set {' and '.join(missing)}.")
+    whole("n_shocks", model.n_shocks, 0)
+    return Box.checked(model.lower, model.upper, anchor)
+
+
+def returned(method: str, value: Any, rows: int, columns: int | None = None) -> Array:
+    """A method's result as a matrix. A flat array is taken for one column."""
+    array = real_array(f"The result of the model's {method}", value)
+    matrix = array[:, None] if array.ndim == 1 else array
+    if matrix.ndim != 2 or len(matrix) != rows or columns not in (None, matrix.shape[1]):
+        raise InputError(
+            f"The model's {method} returned shape {array.shape} for {rows} points. It must "
+            f"return ({rows}, {columns or 'any'}), with a row for each point."
+        )
+    return matrix
+
+
+def period(model: Model, states: Array, unclipped: Array) -> Period:
+    """Split the solver's unknown, `policy - multiplier`, into the two.
+
+    It is what the grid holds, since it passes through a bound with hardly a kink.
+    """
+    least, greatest = model.bounds(states)
+    try:
+        least, greatest = (np.broadcast_to(bound, unclipped.shape) for bound in (least, greatest))
+    except ValueError as error:
+        raise InputError(
+            f"The model's bounds have shapes {np.shape(least)} and {np.shape(greatest)}. Each "
+            f"must broadcast to {unclipped.shape}, with a row for each point."
+        ) from error
+    policy = np.minimum(np.maximum(unclipped, least), greatest)
+    return Period(states, policy, policy - unclipped)

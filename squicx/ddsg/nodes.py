@@ -1,0 +1,159 @@
+"""Grid points as rows of integers, and the hierarchy among them.
+
+A point is listed by the coordinates in which it leaves the anchor, so its size does not grow with
+the dimension. Each is one code, `coordinate << 32 | side << 31 | position`, where the position runs
+from 0 at the anchor to `EDGE` at the box's face. A row ascends, and is padded in front with zeros.
+
+The lowest set bit of a position is the half-width of its basis function. Level 1 is the constant,
+level 2 has a ramp to each face, and each later level puts a hat between any two neighbours.
+"""
+
+from itertools import product
+from math import comb
+
+import numpy as np
+import scipy.sparse as sp
+
+from squicx.protocol.types import Array
+
+MAX_LEVEL = 30
+EDGE = 1 << 30
+_SIDE = 1 << 31
+
+
+def coordinate(codes: Array) -> Array:
+    return codes >> 32
+
+
+def is_above(codes: Array) -> Array:
+    return codes & _SIDE != 0
+
+
+def position(codes: Array) -> Array:
+    return codes & (_SIDE - 1)
+
+
+def half_width(codes: Array) -> Array:
+    return codes & -codes
+
+
+def depth(codes: Array) -> Array:
+    """The level less one: 0 for padding, 1 at the faces."""
+    return np.where(codes == 0, 0, 32 - np.frexp(half_width(codes))[1]).astype(np.int64)
+
+
+def volumes(codes: Array) -> Array:
+    """Each code's basis function, integrated over its side of the anchor and per unit of width."""
+    return np.minimum(half_width(codes) / EDGE, 0.5)
+
+
+def distinct(rows: Array) -> tuple[Array, Array]:
+    """The distinct rows in lexical order, and the place of each given row among them."""
+    order = np.lexsort(rows.T[::-1])
+    ordered = rows[order]
+    is_new = np.ones(len(rows), bool)
+    is_new[1:] = (ordered[1:] != ordered[:-1]).any(axis=1)
+    places = np.empty(len(rows), np.int64)
+    places[order] = np.cumsum(is_new) - 1
+    return ordered[is_new], places
+
+
+def find(known: Array, rows: Array) -> Array:
+    """The place of each row in `known`, whose rows are distinct, or -1."""
+    merged, places = distinct(np.concatenate([known, rows]))
+    owners = np.full(len(merged), -1)
+    owners[places[: len(known)]] = np.arange(len(known))
+    return owners[places[len(known) :]]
+
+
+def padded(rows: Array, width: int) -> Array:
+    """The same points in rows of another width, which must be enough for them."""
+    return np.pad(rows, ((0, 0), (width, 0)))[:, -width:]
+
+
+def components(rows: Array) -> Array:
+    """Each point's coordinates, counted from 1 so that 0 stays the padding."""
+    return np.where(rows == 0, 0, coordinate(rows) + 1)
+
+
+def corners(subsets: Array) -> Array:
+    """The coarsest points of the components with these coordinates (a row each, ascending)."""
+    order = subsets.shape[1]
+    sides = np.array(list(product((0, _SIDE), repeat=order)))
+    return ((subsets[:, None, :] << 32) + sides + EDGE).reshape(-1, order)
+
+
+def children(rows: Array, level: int, line_level: int = MAX_LEVEL) -> Array:
+    """The next finer points of the same components, within the grid of that `level`.
+
+    No single coordinate goes beyond `line_level`.
+    """
+    rows = rows[depth(rows).sum(axis=1) < level - 1]
+    found = []
+    for slot in range(rows.shape[1]):
+        parents = rows[(rows[:, slot] != 0) & (depth(rows[:, slot]) < line_level - 1)]
+        for sign, chosen in ((-1, parents), (1, parents[position(parents[:, slot]) < EDGE])):
+            finer = chosen.copy()
+            finer[:, slot] += sign * (half_width(finer[:, slot]) // 2)
+            found.append(finer)
+    return distinct(np.concatenate(found))[0]
+
+
+def parents(rows: Array) -> Array:
+    found = []
+    for slot in range(rows.shape[1]):
+        coarser = rows[rows[:, slot] != 0]
+        codes, width = coarser[:, slot], half_width(coarser[:, slot])
+        coarser[:, slot] = np.where(width == EDGE, 0, (codes - width) | (2 * width))
+        found.append(np.sort(coarser, axis=1))
+    return distinct(np.concatenate(found))[0]
+
+
+def with_ancestors(rows: Array, known: Array) -> Array:
+    """The points and all their ancestors, but for those in `known`, which has its own.
+
+    An interaction whose ancestors were missing would absorb their surpluses, and in high
+    dimensions hundreds of interactions would each add the same one.
+    """
+    seen = known
+    rows = distinct(rows)[0]
+    while len(rows := rows[find(seen, rows) < 0]):
+        seen = np.concatenate([seen, rows])
+        rows = parents(rows)
+    return seen[len(known) :]
+
+
+def surplus_matrix(rows: Array, known: Array) -> sp.csr_array:
+    """The map from the values at `known`, which include every ancestor, to surpluses at `rows`.
+
+    Along one coordinate, a surplus is the value less the mean of its two neighbours' values, or
+    at a face less the anchor's value. The map is the product of these over the coordinates.
+    """
+    owners, terms, weights = np.arange(len(rows)), rows, np.ones(len(rows))
+    for slot in range(rows.shape[1]):
+        width = half_width(terms[:, slot])
+        inner, outer = np.flatnonzero(width), np.flatnonzero((width > 0) & (width < EDGE))
+        inward, outward = terms[inner], terms[outer]
+        inward[:, slot] -= width[inner]
+        inward[position(inward[:, slot]) == 0, slot] = 0
+        outward[:, slot] += width[outer]
+        shares = np.where(width[inner] == EDGE, 1.0, 0.5)
+        owners = np.concatenate([owners, owners[inner], owners[outer]])
+        terms = np.concatenate([terms, inward, outward])
+        weights = np.concatenate([weights, -shares * weights[inner], -0.5 * weights[outer]])
+    columns = find(known, np.sort(terms, axis=1))
+    return sp.csr_array((weights, (owners, columns)), shape=(len(rows), len(known)))
+
+
+def points_per_component(order: int, level: int, line_level: int = MAX_LEVEL) -> int:
+    """The points that a full component of this order adds to those of its subsets."""
+    line = [0] + [max(2, 2 ** (d - 1)) * (d < line_level) for d in range(1, level)]
+    by_depth = [1] + [0] * (level - 1)
+    for _ in range(order):
+        by_depth = [sum(by_depth[i] * line[d - i] for i in range(d + 1)) for d in range(level)]
+    return sum(by_depth)
+
+
+def full_count(dimension: int, order: int, level: int, line_level: int = MAX_LEVEL) -> int:
+    orders = range(min(order, dimension, level - 1) + 1)
+    return sum(comb(dimension, k) * points_per_component(k, level, line_level) for k in orders)

@@ -1,0 +1,112 @@
+"""One step of the time iteration: today's policy, given tomorrow's."""
+
+import numpy as np
+
+from squicx.ddsg import nodes
+from squicx.ddsg.box import Box
+from squicx.ddsg.checks import describe_point
+from squicx.ddsg.decomposition import Decomposition, GridSettings
+from squicx.ddsg.grid import Grid
+from squicx.ddsg.model import Model, period, returned
+from squicx.ddsg.newton import BatchSolver
+from squicx.ddsg.policy import Policy, batches, expected_terms
+from squicx.ddsg.quadrature import Quadrature, solver_rule
+from squicx.ddsg.sharing import component_owners, shared, together
+from squicx.errors import InputError
+from squicx.protocol.types import Array
+from squicx.runtime.run import Run
+
+
+class Sweep:
+    """Values are `policy - multiplier`. Without a `rule`, the model's own expectation is used."""
+
+    def __init__(
+        self,
+        model: Model,
+        following: Policy,
+        rule: Quadrature | None,
+        tol: float,
+        run: Run,
+        comm: object,
+    ) -> None:
+        self.model, self.following, self.tol, self.run, self.comm = model, following, tol, run, comm
+        self.rule, self.is_rule_chosen = rule or solver_rule(model.n_shocks), rule is not None
+        self.own_step = model.newton_step(following)
+        self.n_solved = 0
+        self.quadrature = self.rule.name
+
+    def on_rows(self, box: Box, rows: Array) -> Array:
+        self.n_solved += len(rows)
+        owners = np.arange(len(rows)) if self.comm is None else component_owners(rows)
+        return shared(lambda some: self._solve(box.points(rows[some])), owners, self.comm)
+
+    def on_new_grid(
+        self, box: Box, settings: GridSettings, keeping: Grid | None
+    ) -> tuple[Grid, Array]:
+        """Adapt a grid to today's policy. Old points stay, so that grids cannot alternate."""
+        at_anchor = self.on_rows(box, np.zeros((1, 1), np.int64))[0]
+        decomposition = Decomposition(self._solve, box, at_anchor, settings, self.run, self.comm)
+        decomposition.expand()
+        self.n_solved += decomposition.n_evaluations
+        rows, values, _ = decomposition.result()
+        if keeping is not None:
+            old = nodes.padded(keeping.rows, rows.shape[1])
+            if len(old := old[nodes.find(rows, old) < 0]):
+                rows, values = np.vstack([rows, old]), np.vstack([values, self.on_rows(box, old)])
+        return Grid(box, rows), values
+
+    def quadrature_name(self) -> str:
+        return together(lambda: self.quadrature, self.comm)[-1]
+
+    def _solve(self, states: Array) -> Array:
+        return np.concatenate(self.run.map(self._solve_batch, batches(states, self.run)))
+
+    # Trial steps may leave the model's domain. The NaN that follows turns them down.
+    @np.errstate(all="ignore")
+    def _solve_batch(self, states: Array) -> Array:
+        self.run.check()
+        model, following, own_step = self.model, self.following, self.own_step
+        own_expectation = None if self.is_rule_chosen else model.expectation(states, following)
+        if own_expectation is not None:
+            self.quadrature = "the model's own"
+
+        def residual(rows: Array, unknowns: Array) -> Array:
+            today = period(model, states[rows], unknowns)
+            if own_expectation is None:
+                expected = expected_terms(model, following, self.rule, today)
+            else:
+                expected = returned("expectation", own_expectation(rows, today), len(rows))
+            conditions = returned("conditions", model.conditions(today, expected), *unknowns.shape)
+            return conditions - today.multiplier
+
+        def step(rows: Array, unknowns: Array, residuals: Array) -> Array:
+            assert own_step is not None
+            today = period(model, states[rows], unknowns)
+            return returned("newton_step", own_step(today, residuals), *unknowns.shape)
+
+        solver = BatchSolver(residual, states, self.tol, self.run)
+        return solver.solve(
+            following.unclipped(states),
+            lambda some: returned("guess", model.guess(some), len(some)),
+            None if own_step is None else step,
+        )
+
+
+def first_values(model: Model, box: Box, rows: Array) -> Array:
+    """The model's guess at these grid points, where its bounds are checked too."""
+    states = box.points(rows)
+    values = returned("guess", model.guess(states), len(states))
+    period(model, states, values)
+    least, greatest = model.bounds(states)
+    faults = {
+        "guess is not finite": ~np.isfinite(values),
+        "bounds are NaN or the wrong way round": ~np.less_equal(least, greatest),
+    }
+    for fault, is_wrong in faults.items():
+        if len(wrong := np.argwhere(np.broadcast_to(is_wrong, values.shape))):
+            row, j = wrong[0]
+            raise InputError(
+                f"The model's {fault} for policy {j} at the state "
+                f"{describe_point(states[row], box.anchor)}. Correct that, or shrink the box."
+            )
+    return values
