@@ -1,0 +1,269 @@
+"""Which of a sheet's columns are variables, which way round it lies, and what they are called."""
+
+import fnmatch
+import re
+from collections import Counter
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from squicx.errors import InputError
+from squicx.io.readers.cells import is_date, is_id_name
+from squicx.io.readers.sheet import Sheet
+from squicx.io.table import ReadOptions, SetAside, Table, as_words
+from squicx.problem.samples import listed, numbered
+from squicx.protocol.types import Array
+
+_INDEX_NAME = re.compile(r"|Unnamed: 0|\.\.\.1|row\.?names|__index_level_\d+__")
+_DATE_NAME = re.compile(r"(.*[ ._-])?(date|datetime|timestamp|datum|fecha)", re.IGNORECASE)
+_ROW_LABELS, _DROPPED, _NOT_CHOSEN = "row labels", "dropped", "not chosen"
+
+
+def choose(sheet: Sheet, options: ReadOptions) -> Table:
+    """The variables that the options ask for, in columns. Records the rest as set aside."""
+    is_turned = bool(
+        sheet.has_variables_in_rows if options.transpose is None else options.transpose
+    )
+    counts = _count_numbers(sheet.values)
+    names = _column_names(sheet, counts)
+    reasons = _non_variables(sheet, names, counts, is_turned)
+    row_names = sheet.row_names or _row_names(sheet, reasons)
+    labels = _labels(sheet, names, reasons, options.labels)
+    variables = (row_names or numbered(sheet.values.shape[0])) if is_turned else names
+
+    # In a table that is turned, `drop` may name samples as well as variables.
+    dropped = matching(options.drop, [*names, *variables] if is_turned else names, "drop")
+    reasons |= {k: _DROPPED for k in dropped if k < len(names)}
+    chosen = matching(options.columns, variables, "columns")
+    left_out = dict.fromkeys(set(range(len(variables))) - chosen if chosen else (), _NOT_CHOSEN)
+    if is_turned:
+        left_out |= {k - len(names): _DROPPED for k in dropped if k >= len(names)}
+    else:
+        _keep_named(sheet, names, counts, reasons, options)
+        reasons, left_out = left_out | reasons, {}
+
+    columns = [k for k in range(len(names)) if k not in reasons]
+    rows = [k for k in range(sheet.values.shape[0]) if k not in left_out]
+    _refuse_strays(sheet, names, columns, left_out)
+    aside = [SetAside(names[k], why) for k, why in sorted(reasons.items()) if names[k]]
+    aside += [SetAside(variables[k], why) for k, why in sorted(left_out.items())]
+    if not columns or not rows:
+        found = listed(f"{name} ({why})" for name, why in aside)
+        raise InputError(
+            f"No column of numbers is left{f' among {found}' if found else ''}. If the file has "
+            "some, set dataset.separator or dataset.skip_rows."
+        )
+    values = _part(sheet.values, rows, columns)
+    samples, kept = (columns, rows) if is_turned else (rows, columns)
+    sample_names = (sheet.header and names) if is_turned else row_names
+    return Table(
+        values=_by_columns(values.T if is_turned else values),
+        names=_unique([variables[k] for k in kept], kept, sheet, is_turned, options),
+        row_names=[sample_names[k] for k in samples] if sample_names else None,
+        labels=_aligned(labels, samples, sheet, is_turned),
+        groups=sheet.groups[kept] if np.shape(sheet.groups) == (len(variables),) else None,
+        set_aside=tuple(aside),
+        notes=(*sheet.notes, *["Took the file's rows as the variables."] * is_turned),
+        warnings=tuple(sheet.warnings),
+    )
+
+
+def matching(option: Any, names: list[str], key: str) -> set[int]:
+    """The places of the names that an option gives outright, by pattern or as a range."""
+    if not (words := as_words(option)):
+        return set()
+    places: dict[str, list[int]] = {}
+    for place, name in enumerate(names):
+        places.setdefault(name, []).append(place)
+    if len(words) == 1 and words[0] not in places:
+        words = [word.strip() for word in words[0].split(",")]
+    found: set[int] = set()
+    for word in words:
+        first, _, last = word.partition(":")
+        if word in places:
+            found.update(places[word])
+        elif first in places and last in places:
+            low, high = sorted([places[first][0], places[last][0]])
+            found.update(range(low, high + 1))
+        elif hits := [name for name in places if fnmatch.fnmatchcase(name, word)]:
+            found.update(place for name in hits for place in places[name])
+        else:
+            raise InputError(
+                f"dataset.{key} names {word!r}, which is not among {listed(filter(None, names), 8)}."
+            )
+    return found
+
+
+def _count_numbers(values: Any) -> Array:
+    n, p = values.shape
+    if sp.issparse(values) or values.dtype.kind != "f" or not np.isnan(values.min(initial=0)):
+        return np.full(p, n)
+    return n - np.isnan(values).sum(axis=0)
+
+
+def _column_names(sheet: Sheet, counts: Array) -> list[str]:
+    """A name for each column, but for those that hold nothing at all."""
+    is_used = counts > 0
+    is_used[list(sheet.words)] = True
+    if sheet.header is None:
+        margin = int(is_used.argmax()) if sheet.lines else 0
+        end = len(is_used) - int(is_used[::-1].argmax()) if sheet.lines else len(is_used)
+        return [""] * margin + numbered(end - margin) + [""] * (len(is_used) - end)
+    return [name or f"column {k + 1}" * int(is_used[k]) for k, name in enumerate(sheet.header)]
+
+
+def _non_variables(
+    sheet: Sheet, names: list[str], counts: Array, is_turned: bool
+) -> dict[int, str]:
+    reasons = dict.fromkeys(np.flatnonzero(counts == 0).tolist(), "empty")
+    for k, words in sheet.words.items():
+        if len(words) > counts[k]:
+            first = list(words.values())[:20]
+            reasons[k] = "dates or times" if all(map(is_date, first)) else "text"
+            if counts[k] and 10 * counts[k] >= len(words):
+                row, word = next(iter(words.items()))
+                sheet.warnings.append(
+                    f"Column {names[k]!r} has {counts[k]:,} numbers, but more words, such as "
+                    f"{word!r} in row {sheet.line(row)}. If those mean a missing value, name them "
+                    "in dataset.missing_code."
+                )
+    if sheet.header and not sp.issparse(sheet.values) and sheet.row_names is None:
+        first_used = next((k for k, name in enumerate(names) if name), 0)
+        if _holds_row_labels(sheet, first_used, is_turned) and first_used not in reasons:
+            reasons[first_used] = _ROW_LABELS
+        if not is_turned:
+            dated = (k for k, name in enumerate(names) if _DATE_NAME.fullmatch(name))
+            reasons |= {k: "dates or times" for k in dated if k not in reasons}
+    unnamed = [k for k, name in enumerate(sheet.header or ()) if not name and k not in reasons]
+    if unnamed:
+        sheet.warnings.append(
+            f"The header has no name for {listed(names[k] for k in unnamed)}. Check that the other "
+            "names stand above the right columns."
+        )
+    return reasons | sheet.annotations
+
+
+def _holds_row_labels(sheet: Sheet, column: int, is_turned: bool) -> bool:
+    """Whether a first column of numbers is an index, or the codes of genes."""
+    name = (sheet.header or [""])[column]
+    if _INDEX_NAME.fullmatch(name):
+        return True
+    is_square = sheet.values.shape[0] + 1 == sheet.values.shape[1] - column
+    if is_square and sheet.text(column) == (sheet.header or [])[column + 1 :]:
+        return True
+    return is_turned and sheet.lines is not None and is_id_name(name)
+
+
+def _row_names(sheet: Sheet, reasons: dict[int, str]) -> list[str] | None:
+    """The column of labels: one that says it is, else the first of text with no repeats."""
+    declared = [k for k, why in sorted(reasons.items()) if why == _ROW_LABELS]
+    if declared:
+        return sheet.text(declared[0])
+    wordy = [k for k, why in sorted(reasons.items()) if why in ("text", "dates or times")]
+    texts = {k: sheet.text(k) for k in wordy[:5]}
+    for k, cells in texts.items():
+        if len(set(cells)) == len(cells):
+            reasons[k] = _ROW_LABELS if reasons[k] == "text" else reasons[k]
+            return cells
+    return next(iter(texts.values()), None)
+
+
+def _keep_named(
+    sheet: Sheet, names: list[str], counts: Array, reasons: dict[int, str], options: ReadOptions
+) -> None:
+    """A column that the user names outright is a variable, or else an error."""
+    named = {
+        name.strip() for word in as_words(options.columns) for name in (word, *word.split(","))
+    }
+    for k in [k for k, why in reasons.items() if names[k] in named and why != _DROPPED]:
+        if not counts[k]:
+            raise InputError(f"dataset.columns names {names[k]!r}, which holds no numbers.")
+        del reasons[k]
+
+
+def _labels(
+    sheet: Sheet, names: list[str], reasons: dict[int, str], wanted: str | None
+) -> Array | None:
+    if wanted is None or str(wanted).lower().endswith(".cls"):
+        return sheet.labels
+    if wanted in sheet.about_samples:
+        return sheet.about_samples[wanted]
+    if wanted not in names or sp.issparse(sheet.values):
+        known = listed([*sheet.about_samples] or filter(None, names), 12)
+        raise InputError(f"dataset.labels names {wanted!r}, which is not among {known}.")
+    reasons[names.index(wanted)] = "class labels"
+    return np.array(sheet.text(names.index(wanted)))
+
+
+def _aligned(labels: Array | None, samples: list[int], sheet: Sheet, is_turned: bool) -> Any:
+    """The labels of the samples that are kept. They leave out a sheet's annotation columns."""
+    if labels is None:
+        return None
+    offset = len(sheet.annotations) if is_turned else 0
+    fits = len(labels) + offset == sheet.values.shape[is_turned]
+    return labels[np.array(samples) - offset] if fits else None
+
+
+def _refuse_strays(
+    sheet: Sheet, names: list[str], columns: list[int], left_out: dict[int, str]
+) -> None:
+    strays = [
+        (row, k, word)
+        for k in sheet.words.keys() & set(columns)
+        for row, word in sheet.words[k].items()
+        if row not in left_out
+    ]
+    if strays:
+        row, k, word = min(strays)
+        more = f" There are {len(strays) - 1:,} more such cells." if len(strays) > 2 else ""
+        fix = " If the first row is a header, set dataset.header=true." * (
+            not sheet.header and not row
+        )
+        raise InputError(
+            f"Row {sheet.line(row)}, column {names[k]!r} holds {word[:60]!r} among numbers.{more} "
+            "Correct it, name it in dataset.missing_code if it means a missing value, or name the "
+            f"column in dataset.drop.{fix}"
+        )
+
+
+def _part(values: Any, rows: list[int], columns: list[int]) -> Any:
+    if sp.issparse(values):
+        values = sp.csc_array(values)
+    if len(columns) < values.shape[1]:
+        values = values[:, columns]
+    return values[rows] if len(rows) < values.shape[0] else values
+
+
+def _by_columns(values: Any) -> Any:
+    if not sp.issparse(values):
+        return values.astype(values.dtype.newbyteorder("="), copy=False)
+    values = sp.csc_array(values, dtype=float)
+    values.sum_duplicates()
+    return values
+
+
+def _unique(
+    names: list[str], places: list[int], sheet: Sheet, is_turned: bool, options: ReadOptions
+) -> list[str]:
+    if is_turned:
+        names = [name or f"row {sheet.line(k)}" for name, k in zip(names, places, strict=True)]
+    if len(taken := set(names)) == len(names):
+        return names
+    seen: Counter[str] = Counter()
+    renamed = []
+    for k, name in enumerate(names):
+        if seen[name] and not options.rename_duplicates:
+            both = [places[names.index(name)], places[k]]
+            first, second = (sheet.line(at) if is_turned else at + 1 for at in both)
+            raise InputError(
+                f"Duplicate name: {'rows' if is_turned else 'columns'} {first} and {second} are "
+                f"both called {name!r}. Rename one, or set dataset.rename_duplicates=true."
+            )
+        while seen[name] and f"{name}.{seen[name]}" in taken:
+            seen[name] += 1
+        renamed.append(f"{name}.{seen[name]}" if seen[name] else name)
+        seen[name] += 1
+    changed = [new for new, old in zip(renamed, names, strict=True) if new != old]
+    sheet.notes.append(f"Numbered the duplicate names: {listed(changed)}.")
+    return renamed

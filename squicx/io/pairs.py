@@ -1,0 +1,128 @@
+"""Files that list pairs of variables: penalties, and the edges of a graph."""
+
+import math
+import os
+import re
+from collections.abc import Collection
+from pathlib import Path
+
+from squicx.errors import InputError
+from squicx.io.readers.cells import Row, parse_number
+from squicx.io.readers.delimited import split_lines
+from squicx.io.readers.opening import open_file, text_lines
+from squicx.io.readers.tables import workbook_rows
+from squicx.io.reading import naming_file
+from squicx.io.table import ReadOptions
+from squicx.problem.penalty import Penalty, Variable
+
+_END_NAME = re.compile(
+    r"source|target|from|to|(node|name|var|variable|gene|protein|item)[ ._]?[12ab]", re.IGNORECASE
+)
+# Our own CSV files put an apostrophe before what a spreadsheet would take for a formula.
+_GUARD = re.compile(r"^'(?=\s*[=+\-@\uff1d\uff0b\uff0d\uff20]|[\t\r])")
+
+
+def read_penalty(
+    path: str | os.PathLike[str], default: float, names: Collection[str] | None = None
+) -> Penalty:
+    """The penalty `default`, but for the file's rows: two names and a value.
+
+    0 leaves a pair unpenalised and inf forces a zero. With the data's `names`, an unknown one
+    is refused with its row.
+    """
+    path = Path(path).expanduser()
+    pairs: dict[tuple[Variable, Variable], float] = {}
+    lines: dict[tuple[str, str], int] = {}
+    with naming_file(path):
+        rows = _rows(path)
+        if len(rows[0][1]) > 2 and _value(rows[0][1][2]) is None and not _are_known(rows[0], names):
+            rows = rows[1:]
+        known = None if names is None else set(names)
+        for line, cells in rows:
+            pair = _pair(line, cells, known)
+            value = _value(cells[2]) if len(cells) > 2 else None
+            if value is None or value < 0 or any(map(str.isdigit, cells[3:4])):
+                raise InputError(
+                    f"Row {line}, column 3 must be a penalty: a number, zero or more, or inf. It "
+                    f"is {','.join(cells[2:4])!r}."
+                )
+            if pairs.setdefault(pair, value) != value:
+                raise InputError(
+                    f"Rows {lines[pair]} and {line} give {pair[0]!r} and {pair[1]!r} different "
+                    "penalties. Keep one of them."
+                )
+            lines[pair] = line
+    return Penalty.from_pairs(default, pairs)
+
+
+def read_graph(path: str | os.PathLike[str], names: Collection[str] | None = None) -> Penalty:
+    """The penalty that refits a graph: none on its edges, and a forced zero elsewhere.
+
+    The first two columns of the file name the ends of each edge, as in edges.csv.
+    """
+    path = Path(path).expanduser()
+    with naming_file(path):
+        rows = _rows(path)
+        if _is_header(rows, names):
+            rows = rows[1:]
+        known = None if names is None else set(names)
+        edges = [_pair(line, cells, known) for line, cells in rows]
+    return Penalty.from_pairs(math.inf, {(a, b): 0.0 for a, b in edges if a != b})
+
+
+def _rows(path: Path) -> list[Row]:
+    options = ReadOptions()
+    opened = open_file(path, options.size_limit)
+    if opened.suffix == ".xlsx":
+        found = list(workbook_rows(opened, options, []))
+    else:
+        found = list(split_lines(text_lines(opened, None, []), None, of_names=True)[0])
+    rows = [(line, [cell.strip() for cell in cells]) for line, cells in found]
+    rows = [(line, cells) for line, cells in rows if any(cells) and not _is_remark(cells)]
+    # A title fills one cell, and a table may stand away from the left edge.
+    start = next((k for k, (_, cells) in enumerate(rows) if sum(map(bool, cells)) > 1), None)
+    if start is None:
+        raise InputError("Found no pairs. Each row must start with the names of two variables.")
+    margin = next(k for k, cell in enumerate(rows[start][1]) if cell)
+    return [(line, cells[margin:]) for line, cells in rows[start:]]
+
+
+def _is_remark(cells: list[str]) -> bool:
+    return cells[0].startswith(("#", "```")) and not any(cells[1:])
+
+
+def _value(cell: str) -> float | None:
+    return parse_number(cell, "," if cell.rfind(",") > cell.rfind(".") else ".")
+
+
+def _are_known(row: Row, names: Collection[str] | None) -> bool:
+    return names is not None and all(_GUARD.sub("", cell) in names for cell in row[1][:2])
+
+
+def _is_header(rows: list[Row], names: Collection[str] | None) -> bool:
+    first, last = rows[0][1], rows[-1][1]
+    if first[:2] == ["source", "target"] and len(first) > 2:
+        return True
+    if _are_known(rows[0], names):
+        return False
+    is_over_number = (
+        _value(cell) is None and _value(below) is not None
+        for cell, below in zip(first[2:], last[2:], strict=False)
+    )
+    later = {cell for _, cells in rows[1:] for cell in cells[:2]}
+    is_usual = all(_END_NAME.fullmatch(cell) and cell not in later for cell in first[:2])
+    is_series = any(_END_NAME.match(cell) or cell[:-1] == first[0][:-1] != "" for cell in later)
+    return any(is_over_number) or (is_usual and not is_series)
+
+
+def _pair(line: int, cells: list[str], known: set[str] | None) -> tuple[str, str]:
+    ends = [_GUARD.sub("", cell) for cell in cells[:2]]
+    if len(ends) < 2 or not all(ends):
+        raise InputError(f"Row {line} must start with the names of two variables.")
+    for column, name in enumerate(ends, 1):
+        if known is not None and name not in known:
+            raise InputError(
+                f"Row {line}, column {column} names {name!r}, which is not among the variables "
+                "that were read. Correct it, or remove the row."
+            )
+    return min(ends), max(ends)

@@ -1,0 +1,135 @@
+"""Expression data: GEO series matrices, GCT with its class files, and AnnData."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import islice, takewhile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from squicx.errors import InputError, import_optional
+from squicx.io.readers.cells import Notation, Row
+from squicx.io.readers.delimited import split_lines
+from squicx.io.readers.grid import read_body
+from squicx.io.readers.opening import Opened, open_file, text_lines
+from squicx.io.readers.sheet import Sheet
+from squicx.io.table import ReadOptions
+from squicx.problem.samples import listed
+from squicx.protocol.types import Array
+
+
+def _tabbed_rows(opened: Opened, options: ReadOptions) -> Iterator[Row]:
+    rows, _ = split_lines(text_lines(opened, options.encoding, []), options.separator or "\t")
+    return (row for row in rows if any(map(str.strip, row[1])))
+
+
+def _gene_sheet(rows: Iterator[Row], header: list[str], options: ReadOptions) -> Sheet:
+    sheet = read_body(rows, len(header), Notation.of(options), "\t")
+    header = [name.strip() for name in header]
+    return replace(sheet, header=header, has_variables_in_rows=True, annotations={0: "row labels"})
+
+
+def read_geo(opened: Opened, options: ReadOptions) -> Sheet:
+    rows = _tabbed_rows(opened, options)
+    about = {}
+    for _, (key, *cells) in takewhile(lambda row: "table_begin" not in row[1][0], rows):
+        trait = cells[0].partition(":")[0] if key.startswith("!Sample_characteristics") else None
+        if trait is not None:
+            about[trait] = np.array([cell.partition(":")[2].strip() or cell for cell in cells])
+        elif key.startswith("!Sample_"):
+            about[key.removeprefix("!Sample_")] = np.array(cells)
+    ends = []
+
+    def table() -> Iterator[Row]:
+        for row in rows:
+            if row[1][0].startswith("!series_matrix_table_end"):
+                ends.append(row)
+                return
+            yield row
+
+    body = table()
+    sheet = _gene_sheet(body, next(body, (0, [""]))[1], options)
+    if not ends:
+        raise InputError("The table has no last line, so the file was cut short. Fetch it again.")
+    if not len(sheet.values):
+        raise InputError(
+            "This series matrix has no table of values, as is usual for sequencing studies. Use "
+            "the counts among the series' supplementary files."
+        )
+    return replace(sheet, about_samples=about)
+
+
+def read_gct(opened: Opened, options: ReadOptions) -> Sheet:
+    rows = _tabbed_rows(opened, options)
+    head = [cells for _, cells in islice(rows, 3)]
+    sizes = re.findall(r"\d+", " ".join(head[1])) if len(head) == 3 else []
+    if len(sizes) not in (2, 4):
+        raise InputError("A GCT file starts with its version, its size and a row of names.")
+    # Version 1.2 has one column of descriptions. Version 1.3 says how much annotation it has.
+    genes, samples, extra_columns, extra_rows = map(int, [*sizes, 1, 0][:4])
+    first = 1 + extra_columns
+    about = {row[0]: np.array(row[first:][:samples]) for _, row in islice(rows, extra_rows)}
+    sheet = _gene_sheet(rows, head[2], options)
+    found = len(sheet.values), sum(map(bool, head[2][first:]))
+    if found != (genes, samples):
+        raise InputError(
+            f"Row 2 promises {genes} genes and {samples} samples, but the table has {found[0]} and "
+            f"{found[1]}. Correct that row, or fetch the file again."
+        )
+    sheet.annotations |= dict.fromkeys(range(1, first), "descriptions")
+    return replace(sheet, about_samples=about)
+
+
+def read_classes(path: Path, limit: float) -> Array:
+    """The labels in a GSEA class file, which gives them as names or as numbers from 0."""
+    rows = [line.split() for line in text_lines(open_file(path, limit), None, []) if line.strip()]
+    if len(rows) < 3 or not rows[1][0].startswith("#"):
+        raise InputError(f"{path.name} is not a class file of three lines: sizes, # names, labels.")
+    classes = " ".join(rows[1]).lstrip("#").split()
+    labels = [label for row in rows[2:] for label in row]
+    if set(labels) <= set(map(str, range(len(classes)))) and not set(labels) <= set(classes):
+        labels = [classes[int(label)] for label in labels]
+    return np.array(labels)
+
+
+def refuse_classes(opened: Opened, options: ReadOptions) -> Sheet:
+    count = len(read_classes(opened.path, opened.limit))
+    raise InputError(
+        f"This class file holds the labels of {count} samples, and no measurements. Name the GCT "
+        "file that goes with it, and give this one as dataset.labels."
+    )
+
+
+def read_anndata(opened: Opened, options: ReadOptions) -> Sheet:
+    h5py = import_optional("h5py", "formats", "Reading h5ad")
+    read = import_optional("anndata.io", "formats", "Reading h5ad").read_elem
+    with opened.stream() as stream, h5py.File(stream, "r") as file:
+        places = {"X": "X", "raw": "raw/X"} | {
+            key: f"layers/{key}" for key in file.get("layers", ())
+        }
+        places = {key: place for key, place in places.items() if place in file}
+        if (key := options.key or "X") not in places or "obs" not in file:
+            advice = f"dataset.key can name {listed(places)}." if places else "Is it AnnData?"
+            raise InputError(f"The file has no matrix {key!r} with its annotations. {advice}")
+        items = [
+            file[place] for place in (places[key], "obs", "raw/var" if key == "raw" else "var")
+        ]
+        opened.check_size(sum(_stored_bytes(item) for item in items))
+        values, cells, genes = map(read, items)
+    sheet = Sheet(values, _index(genes), row_names=_index(cells), has_variables_in_rows=False)
+    if hasattr(cells, "columns"):
+        sheet.about_samples = {str(name): cells[name].to_numpy() for name in cells.columns}
+    return sheet
+
+
+def _stored_bytes(item: Any) -> int:
+    return item.nbytes if hasattr(item, "nbytes") else sum(map(_stored_bytes, item.values()))
+
+
+def _index(annotations: Any) -> list[str]:
+    """Before version 0.7, AnnData kept annotations as records with the index first."""
+    is_frame = hasattr(annotations, "index")
+    index = annotations.index if is_frame else annotations[annotations.dtype.names[0]]
+    return [name.decode() if isinstance(name, bytes) else str(name) for name in index]

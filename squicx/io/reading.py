@@ -1,0 +1,225 @@
+"""From the file that a user has to samples with names."""
+
+import os
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from squicx.errors import DataWarning, InputError
+from squicx.io import doubts
+from squicx.io.choosing import choose, matching
+from squicx.io.readers.formats import find_reader
+from squicx.io.readers.omics import read_classes
+from squicx.io.readers.opening import open_file
+from squicx.io.readers.sheet import Sheet
+from squicx.io.table import ReadOptions, Table
+from squicx.problem.checks import find_cells
+from squicx.problem.data import Covariance
+from squicx.problem.matrix import looks_like_covariance
+from squicx.problem.samples import counted
+
+__all__ = ["ReadOptions", "Table", "read", "read_table"]
+
+_OPTIONS = [option.name for option in fields(ReadOptions)]
+_COMMAND_KEY = re.compile(rf"dataset\.({'|'.join(_OPTIONS)})\b(=[a-z]\w*)?")
+
+
+def read(path: str | os.PathLike[str], **options: Any) -> Any:
+    """The samples in a file as a pandas frame: a row for each sample, a column for each variable.
+
+    The options are `transpose`, `columns`, `drop`, `missing_code`, `transform`, `n_samples`,
+    `sheet`, `key`, `labels`, `rename_duplicates`, `header`, `skip_rows`, `separator`, `decimal`,
+    `encoding` and `max_size`. What is set aside or in doubt draws a `DataWarning`, and
+    `frame.attrs["notes"]` has the whole account. A covariance matrix needs `n_samples`, and
+    comes back as a `Covariance`.
+    """
+    for unknown in options.keys() - set(_OPTIONS):
+        raise TypeError(f"read() has no option {unknown!r}. It has {', '.join(_OPTIONS)}.")
+    try:
+        table = read_table(path, ReadOptions(**options))
+    except InputError as error:
+        error.args = (_in_python_terms(str(error)),)
+        raise
+    asked_for = ("dropped", "not chosen", "row labels", "class labels")
+    unasked = tuple(item for item in table.set_aside if item.reason not in asked_for)
+    for message in (*replace(table, set_aside=unasked).set_aside_notes(), *table.warnings):
+        warnings.warn(_in_python_terms(message), DataWarning, stacklevel=2)
+    frame = table.frame()
+    frame.attrs["notes"] = list(map(_in_python_terms, table.describe()))
+    if table.labels is not None:
+        frame.attrs["labels"] = table.labels.tolist()
+    return Covariance(frame, table.n_samples) if table.n_samples else frame
+
+
+def _in_python_terms(message: str) -> str:
+    def keyword(match: re.Match[str]) -> str:
+        value = (match[2] or "")[1:]
+        return match[1] + (
+            value and "=" + (value.title() if value in ("true", "false") else repr(value))
+        )
+
+    return _COMMAND_KEY.sub(keyword, message)
+
+
+@contextmanager
+def naming_file(path: Path) -> Iterator[None]:
+    """Whatever goes wrong inside becomes an `InputError` that starts with the file's name."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error.__cause__
+    except MemoryError:
+        raise InputError(f"{path}: There is not enough memory to read this file.") from None
+    except PermissionError:
+        raise InputError(f"{path}: You may not read this file. Check its permissions.") from None
+    except Exception as error:  # Each library has its own exceptions for a damaged file.
+        raise InputError(
+            f"{path}: The file could not be read ({type(error).__name__}: {str(error)[:200]}). "
+            "It may be damaged or cut short: save or fetch it again."
+        ) from error
+
+
+def read_table(path: str | os.PathLike[str], options: ReadOptions | None = None) -> Table:
+    """Read a file in any supported format. Never warns: see the table's `warnings`."""
+    path, options = Path(path).expanduser(), options or ReadOptions()
+    with naming_file(path):
+        opened = open_file(path, options.size_limit)
+        sheet = find_reader(opened)(opened, options)
+        if not sheet.values.shape[0]:
+            raise InputError("There are no rows of data.")
+        _blank_codes(sheet, options.missing_codes)
+        if covariance := _as_covariance(sheet, options):
+            return covariance
+        table = _with_class_file(choose(sheet, options), options)
+        _refuse_infinite(table)
+        found = [*doubts.missing_code_warnings(table)]
+        if not (options.transpose or sheet.has_variables_in_rows):
+            found += doubts.row_id_warnings(table)
+        if options.transpose is None and sheet.has_variables_in_rows is None:
+            found += doubts.orientation_warnings(table)
+        table = replace(table, warnings=(*table.warnings, *found))
+        return _transformed(table, options.transform) if options.transform else table
+
+
+def _blank_codes(sheet: Sheet, codes: list[str]) -> None:
+    for code in codes:
+        try:
+            number = float(code)
+        except ValueError:
+            continue  # The reader has dealt with words.
+        values = sheet.values.astype(float, copy=sheet.values.dtype != float)
+        if sp.issparse(values) and number == 0:
+            raise InputError("In a sparse matrix, dataset.missing_code cannot be 0.")
+        stored = values.data if sp.issparse(values) else values
+        is_code = stored == (
+            sheet.values.dtype.type(number) if sheet.values.dtype.kind == "f" else number
+        )
+        stored[is_code] = np.nan
+        sheet.values = values
+        sheet.notes.append(f"Took {counted(int(is_code.sum()), 'cell')} of {code} as missing.")
+
+
+def _as_covariance(sheet: Sheet, options: ReadOptions) -> Table | None:
+    """The sheet as a covariance matrix, if it is one. One triangle is enough."""
+    height, width = sheet.values.shape
+    table = None
+    if height <= width <= height + 5 and not sheet.has_variables_in_rows:
+        whole = replace(options, columns=None, drop=None, transpose=False, labels=None)
+        try:
+            table = choose(replace(sheet, notes=[*sheet.notes], warnings=[*sheet.warnings]), whole)
+        except InputError:
+            if options.n_samples is not None:
+                raise
+    if table is not None and table.n == table.p > 1:
+        values = (
+            table.values.toarray()
+            if sp.issparse(table.values) and options.n_samples
+            else table.values
+        )
+        if (
+            not sp.issparse(values)
+            and (np.isnan(values) ^ np.isnan(values.T)).sum() == height**2 - height
+        ):
+            values = np.where(np.isnan(values), values.T, values)
+        is_labelled = table.row_names == table.names and table.names[0] != "0"
+        if is_labelled or options.n_samples is not None or looks_like_covariance(values):
+            return _covariance_table(replace(table, values=values), sheet, options)
+    if options.n_samples is not None:
+        raise InputError(
+            "dataset.n_samples goes with a covariance or correlation matrix, but this table is not "
+            "square. Leave the option out."
+        )
+    return None
+
+
+def _covariance_table(table: Table, sheet: Sheet, options: ReadOptions) -> Table:
+    if options.n_samples is None:
+        raise InputError(
+            "This square, symmetric table looks like a covariance or correlation matrix. Give the "
+            "number of samples behind it as dataset.n_samples."
+        )
+    if options.transform:
+        raise InputError("dataset.transform applies to samples, not to a covariance matrix.")
+    names = table.row_names if sheet.header is None and table.row_names else table.names
+    count = Covariance(None, options.n_samples).n_samples
+    table = replace(table, names=names, row_names=None, labels=None, n_samples=count)
+    if chosen := matching(options.columns, table.names, "columns"):
+        table = table.without(~np.isin(np.arange(table.p), list(chosen)), "not chosen")
+    dropped = {names[k] for k in matching(options.drop, names, "drop")}
+    return table.without(np.array([name in dropped for name in table.names]), "dropped")
+
+
+def _with_class_file(table: Table, options: ReadOptions) -> Table:
+    if not str(options.labels).lower().endswith(".cls"):
+        return table
+    path = Path(str(options.labels)).expanduser()
+    with naming_file(path):
+        labels = read_classes(path, options.size_limit)
+        if len(labels) != table.n:
+            raise InputError(f"There are {len(labels)} labels for {table.n} samples.")
+    return replace(table, labels=labels)
+
+
+def _place(table: Table, row: int, column: int) -> str:
+    label = f" ({table.row_names[row]})" if table.row_names else ""
+    return f"{table.names[column]!r} is {table.values[row, column]:g} in data row {row + 1}{label}"
+
+
+def _refuse_infinite(table: Table) -> None:
+    for row, column in zip(*find_cells(table.values, np.isinf), strict=True):
+        raise InputError(
+            f"Column {_place(table, row, column)}. Give a finite value there, or name this one in "
+            "dataset.missing_code."
+        )
+
+
+def _transformed(table: Table, transform: str) -> Table:
+    values, floor = table.values, -1 if transform == "log1p" else 0
+    if sp.issparse(values) and transform != "log1p":
+        raise InputError("The zeros of a sparse matrix have no log. Set dataset.transform=log1p.")
+    for row, column in zip(*find_cells(values, lambda part: part <= floor), strict=True):
+        hint = " For counts, set dataset.transform=log1p." * (transform == "log")
+        raise InputError(
+            f"dataset.transform={transform} needs values above {floor}, but column "
+            f"{_place(table, row, column)}.{hint}"
+        )
+    if transform == "log1p":
+        values = values.log1p() if sp.issparse(values) else np.log1p(values, dtype=float)
+        return replace(table, values=values, notes=(*table.notes, "Took log(1 + x)."))
+    values = np.log(values, dtype=float)
+    if transform == "log":
+        return replace(table, values=values, notes=(*table.notes, "Took natural logs."))
+    return replace(
+        table,
+        values=np.diff(values, axis=0),
+        row_names=table.row_names and table.row_names[1:],
+        labels=None if table.labels is None else table.labels[1:],
+        notes=(*table.notes, "Took log returns from each row to the next."),
+    )
