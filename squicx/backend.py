@@ -6,6 +6,7 @@ from typing import ClassVar, Protocol
 
 from squicx.errors import InputError
 from squicx.protocol.columns import ColumnKernels
+from squicx.protocol.concord import ConcordKernels
 from squicx.protocol.grids import GridKernels
 from squicx.protocol.newton import NewtonKernels
 from squicx.protocol.products import ProductKernels
@@ -13,7 +14,7 @@ from squicx.protocol.products import ProductKernels
 _GROUP = "squicx.backends"
 
 
-class Backend(ProductKernels, ColumnKernels, NewtonKernels, GridKernels, Protocol):
+class Backend(ProductKernels, ColumnKernels, NewtonKernels, ConcordKernels, GridKernels, Protocol):
     """A small dataclass of settings, whose methods each run a whole phase of a solver."""
 
     name: ClassVar[str]

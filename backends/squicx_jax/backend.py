@@ -11,10 +11,11 @@ import scipy.sparse as sp
 
 from squicx.errors import InputError
 from squicx.protocol.columns import DenseSweeps, SmallProblems, SmallSolutions
+from squicx.protocol.concord import PairProblem, PairSweeps
 from squicx.protocol.grids import GridLayout
 from squicx.protocol.types import Array, Entries, PenaltyForm
 from squicx.runtime.run import Run
-from squicx_jax import columns_dense, columns_small, conjugate_gradients, grids, products
+from squicx_jax import columns_dense, columns_small, concord, conjugate_gradients, grids, products
 from squicx_jax.device import find_devices, kernel_settings
 
 # The type of the product that nominates the large entries of the covariance.
@@ -95,6 +96,9 @@ class JaxBackend:
     ) -> SmallSolutions:
         with self.scope():
             return columns_small.solve_small(problems, tol, max_sweeps, run)
+
+    def pair_sweeps(self, problem: PairProblem, values: Array) -> PairSweeps:
+        return concord.PairSweeps(problem, values, self.scope)
 
     def evaluate_grid(self, layout: GridLayout, surpluses: Array, points: Array, run: Run) -> Array:
         with self.scope():

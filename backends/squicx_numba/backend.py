@@ -9,6 +9,7 @@ from squicx_numba import (
     columns_dense,
     columns_small,
     columns_sparse,
+    concord,
     conjugate,
     descent,
     grids,
@@ -43,4 +44,5 @@ class NumbaBackend:
     dense_inverse = staticmethod(inversion.dense_inverse)
     newton_direction = staticmethod(descent.newton_direction)
     sandwich = staticmethod(descent.sandwich)
+    pair_sweeps = staticmethod(concord.PairSweeps)
     evaluate_grid = staticmethod(grids.evaluate_grid)
