@@ -1,6 +1,7 @@
 """Sparse matrices stored by supernodes, and their threaded product."""
 
 from collections.abc import Callable
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -59,7 +60,7 @@ def tasks(work_before: Array, run: Run) -> list[tuple[int, int]]:
     count = min(max(work_before[-1] // _SMALLEST_TASK, 1), 8 * run.threads)
     cuts = np.searchsorted(work_before, np.arange(1, count) * (work_before[-1] / count))
     edges = sorted({0, *map(int, cuts), len(work_before) - 1})
-    return list(zip(edges, edges[1:], strict=False))
+    return list(pairwise(edges))
 
 
 def for_each_task(loop: Callable[..., None], work_before: Array, run: Run, *args: object) -> None:
