@@ -4,7 +4,15 @@ import math
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
+
 from squicx.errors import InputError
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
 
 
 def whole_number(name: str, value: Any, least: int) -> int:

@@ -96,7 +96,7 @@ def select(
     """
     check_choice("criterion", criterion, CRITERIA)
     model = Model.checked(method, ridge, options)
-    gamma = checks.number("gamma", gamma, 0, from_low=True)
+    extend = checks.flag("extend", extend)
     threshold = checks.number("threshold", threshold, 0, 1)
     subsamples = checks.whole_number("subsamples", subsamples, 2)
     if (criterion == "degree") != (degree is not None):
@@ -121,12 +121,12 @@ def select(
             held_out = folds_of(resampler, splits(samples, folds, in_order, model))
             search = Search(CrossValidation(ladder, held_out, in_order))
         search.run(grid, extend)
-        choice = _conclude(search, criterion, extend)
-    warn_once(_complaints(search))
+        choice = conclude(search, criterion, extend)
+    warn_once(search.complaints())
     return choice
 
 
-def _conclude(search: Search, criterion: str, extend: bool) -> Choice:
+def conclude(search: Search, criterion: str, extend: bool) -> Choice:
     ladder = search.ladder
     if not ladder.fits:
         raise InputError(next(iter(ladder.failures.values())))
@@ -168,11 +168,3 @@ def _reason(search: Search, level: float, extend: bool) -> str:
     elif search.best == 0 and not extend:
         sentences.append("It is the largest penalty tried, so a larger one may be better.")
     return " ".join(sentences)
-
-
-def _complaints(search: Search) -> list[str]:
-    found = search.ladder.complaints() + search.criterion.complaints()
-    if search.status:
-        count = len(search.levels)
-        found.insert(0, stop_sentence(search.status, f"after {count} penalties were scored"))
-    return found

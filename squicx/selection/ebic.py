@@ -9,6 +9,7 @@ import numpy as np
 from squicx.errors import InputError
 from squicx.fit import Fit
 from squicx.protocol.types import Array
+from squicx.selection import checks
 from squicx.selection.criterion import Criterion
 from squicx.selection.ladder import Ladder
 from squicx.selection.model import pairs_of, support_penalty
@@ -27,7 +28,8 @@ class Ebic(Criterion):
             raise InputError(
                 "EBIC needs the number of samples. Pass squicx.Covariance(S, n_samples=...)."
             )
-        self.n, self.gamma, self.refit = ladder.data.n_samples, gamma, refit
+        self.n, self.refit = ladder.data.n_samples, checks.flag("refit", refit)
+        self.gamma = checks.number("gamma", gamma, 0, from_low=True)
         self.edge_cost = math.log(self.n) + 4 * gamma * math.log(ladder.size)
         options = ladder.model.options
         tol = options.tol if ladder.size <= _EXACT_UP_TO else max(options.tol, _SCORING_TOL)

@@ -7,6 +7,7 @@ import numpy as np
 from squicx.protocol.types import Array
 from squicx.runtime.run import Stopped
 from squicx.selection.criterion import Criterion
+from squicx.selection.ladder import stop_sentence
 
 _EXTENSION = 4
 _FALLBACK_STEP = 1.25
@@ -52,6 +53,13 @@ class Search:
                 self._refine()
         except Stopped as stop:
             self.status = stop.status
+
+    def complaints(self) -> list[str]:
+        """Sentences for the one warning."""
+        found = self.ladder.complaints() + self.criterion.complaints()
+        if self.status:
+            found.insert(0, stop_sentence(self.status, f"after {len(self._values)} penalties"))
+        return found
 
     def _descend(self, levels: list[float], may_end_early: bool) -> None:
         batch: list[float] = []

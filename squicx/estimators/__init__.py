@@ -1,0 +1,19 @@
+"""scikit-learn's interface. Changing the import is enough."""
+
+from squicx.estimators.covariance import (
+    Concord,
+    GraphicalLasso,
+    GraphicalLassoEBIC,
+    graphical_lasso,
+)
+from squicx.estimators.cross_validated import GraphicalLassoCV
+from squicx.estimators.discriminant import SparseLDA
+
+__all__ = [
+    "Concord",
+    "GraphicalLasso",
+    "GraphicalLassoCV",
+    "GraphicalLassoEBIC",
+    "SparseLDA",
+    "graphical_lasso",
+]

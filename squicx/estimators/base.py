@@ -1,0 +1,93 @@
+"""What the estimators share: reading their input, solving, and scikit-learn's attributes."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import fields, replace
+from typing import Any
+
+import numpy as np
+from sklearn import exceptions
+from sklearn.base import BaseEstimator
+from sklearn.covariance import EmpiricalCovariance
+from sklearn.utils.validation import validate_data
+
+from squicx.errors import ConvergenceWarning
+from squicx.fit import Fit
+from squicx.problem.data import Covariance, Prepared, prepare
+from squicx.problem.options import Options
+from squicx.problem.samples import Samples, as_samples
+from squicx.protocol.types import Array
+from squicx.runtime.run import Run
+from squicx.selection.model import Model
+
+EPS = float(np.finfo(np.float64).eps)
+
+
+class EstimatorConvergenceWarning(ConvergenceWarning, exceptions.ConvergenceWarning):
+    """Caught by a filter on either library's warning."""
+
+
+def options_of(estimator: BaseEstimator) -> dict[str, Any]:
+    """Those of an estimator's parameters that are options of a fit."""
+    parameters = estimator.get_params(deep=False)
+    options = {f.name: parameters[f.name] for f in fields(Options) if f.name in parameters}
+    return options | {"progress": bool(parameters.get("verbose"))}
+
+
+def named_samples(estimator: BaseEstimator, X: Array) -> Samples:
+    """Checked rows, with the column names that `validate_data` took off them."""
+    samples = as_samples(X)
+    if hasattr(estimator, "feature_names_in_"):
+        return replace(samples, names=[*estimator.feature_names_in_], is_named=True)
+    return samples
+
+
+def warn_unless_converged(fit: Fit, complaints: Sequence[str] = ()) -> None:
+    sentences = list(complaints)
+    if not (fit.converged or complaints):
+        advice = "Raise max_iter" if fit.status == "max_iter" else "Raise alpha"
+        sentences.append(
+            f"The fit ended with {fit.status} after {fit.n_iter} iterations, at kkt {fit.kkt:.1e} "
+            f"against tol {fit.tol:g}. {advice} or tol."
+        )
+    if sentences:
+        warnings.warn(" ".join(sentences), EstimatorConvergenceWarning, stacklevel=3)
+
+
+class SparseCovariance(EmpiricalCovariance):
+    """Dense `covariance_` and `precision_` as in scikit-learn, with the sparse fit in `fit_`."""
+
+    def get_precision(self) -> Array:
+        """The dense precision matrix."""
+        return self.precision_
+
+    def _read(self, X: Any) -> Samples:
+        X = validate_data(self, X, ensure_min_features=2, ensure_min_samples=2)
+        is_centred = self.assume_centered or getattr(self, "covariance", None) == "precomputed"
+        self.location_ = np.zeros(X.shape[1]) if is_centred else X.mean(axis=0, dtype=float)
+        return named_samples(self, X)
+
+    def _prepare(self, samples: Samples, run: Run) -> Prepared:
+        data: Samples | Covariance = samples
+        if getattr(self, "covariance", None) == "precomputed":
+            data = Covariance(samples)
+        elif self.assume_centered:
+            X = samples.values.astype(float)
+            data = Covariance(replace(samples, values=X.T @ X / len(X)), len(X))
+        return prepare(data, "pearson", "raise", run)
+
+    def _keep(self, fit: Fit, model: Model, data: Prepared) -> None:
+        self.fit_ = fit
+        self.precision_ = fit.precision.toarray()
+        scale = np.abs(self.precision_.diagonal()) ** -0.5
+        units = np.outer(scale, scale)
+        inverse = np.linalg.inv(self.precision_ * units) * units
+        self.covariance_ = (inverse + inverse.T) / 2
+        # A closed form counts as one iteration, since scikit-learn expects at least one.
+        self.n_iter_ = max(fit.n_iter, int(fit.converged))
+        if model.method == "glasso":
+            size = len(scale)
+            logdet = np.linalg.slogdet(model.minimiser(fit, data).toarray())[1]
+            cost = fit.objective + 2 * size * math.log(2 * math.pi)
+            self.costs_ = [(cost, float(fit.objective + logdet - size))]

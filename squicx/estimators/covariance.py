@@ -1,0 +1,203 @@
+"""Covariance estimators with a given penalty, or one that EBIC chooses."""
+
+from typing import Any, Self
+
+from squicx.errors import InputError
+from squicx.estimators.base import EPS, SparseCovariance, options_of, warn_unless_converged
+from squicx.problem.checks import check_choice
+from squicx.selection.choice import conclude
+from squicx.selection.ebic import Ebic
+from squicx.selection.ladder import Ladder, read_grid
+from squicx.selection.model import Model
+from squicx.selection.search import Search
+
+
+class GraphicalLasso(SparseCovariance):
+    """`sklearn.covariance.GraphicalLasso`, solved by squicx.
+
+    `tol` bounds the optimality residual `kkt`. `mode`, `enet_tol` and `eps` tune scikit-learn's
+    inner solver and have no effect. `alpha` may also be an array or a `squicx.Penalty`. The
+    arguments from `standardize` on are those of `squicx.glasso`.
+
+    Attributes:
+        location_, covariance_, precision_, n_iter_: As in scikit-learn.
+        costs_: A list of one (objective, dual gap), that of the result.
+        fit_: The `squicx.Fit`, with the sparse matrix and its certificate.
+    """
+
+    def __init__(
+        self,
+        alpha: Any = 0.01,
+        *,
+        mode: str = "cd",
+        covariance: str | None = None,
+        tol: float = 1e-4,
+        enet_tol: float = 1e-4,
+        max_iter: int | None = 100,
+        verbose: bool = False,
+        eps: float = EPS,
+        assume_centered: bool = False,
+        standardize: bool = False,
+        penalize_diagonal: bool = False,
+        solver: Any = "auto",
+        backend: Any = "numba",
+        threads: int | None = None,
+    ) -> None:
+        self.alpha = alpha
+        self.mode = mode
+        self.covariance = covariance
+        self.tol = tol
+        self.enet_tol = enet_tol
+        self.max_iter = max_iter
+        self.verbose = verbose
+        self.eps = eps
+        self.assume_centered = assume_centered
+        self.standardize = standardize
+        self.penalize_diagonal = penalize_diagonal
+        self.solver = solver
+        self.backend = backend
+        self.threads = threads
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Fit the rows of `X`, or the matrix `X` if `covariance="precomputed"`."""
+        check_choice("mode", self.mode, ("cd", "lars"))
+        _fit_at_alpha(self, X, Model.checked("glasso", 0.0, options_of(self)))
+        warn_unless_converged(self.fit_)
+        return self
+
+
+class Concord(SparseCovariance):
+    """CONCORD, or PseudoNet if `ridge` is positive. See `squicx.concord`.
+
+    Attributes:
+        location_, covariance_, precision_, n_iter_: As for `GraphicalLasso`. `precision_` need
+            not be positive definite, and then `score` is minus infinity.
+        omega_: The minimiser itself, dense.
+        fit_: The `squicx.Fit`.
+    """
+
+    def __init__(
+        self,
+        alpha: Any = 0.01,
+        *,
+        ridge: float = 0.0,
+        covariance: str | None = None,
+        tol: float = 1e-4,
+        max_iter: int | None = None,
+        verbose: bool = False,
+        assume_centered: bool = False,
+        standardize: bool = False,
+        solver: Any = "auto",
+        backend: Any = "numba",
+        threads: int | None = None,
+    ) -> None:
+        self.alpha = alpha
+        self.ridge = ridge
+        self.covariance = covariance
+        self.tol = tol
+        self.max_iter = max_iter
+        self.verbose = verbose
+        self.assume_centered = assume_centered
+        self.standardize = standardize
+        self.solver = solver
+        self.backend = backend
+        self.threads = threads
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Fit the rows of `X`, or the matrix `X` if `covariance="precomputed"`."""
+        _fit_at_alpha(self, X, Model.checked("concord", self.ridge, options_of(self)))
+        self.omega_ = None if self.fit_.omega is None else self.fit_.omega.toarray()
+        warn_unless_converged(self.fit_)
+        return self
+
+
+def _fit_at_alpha(estimator: GraphicalLasso | Concord, X: Any, model: Model) -> None:
+    if not (estimator.covariance is None or str(estimator.covariance) == "precomputed"):
+        raise InputError('covariance must be None or "precomputed". Pass the matrix itself to fit.')
+    samples = estimator._read(X)
+    with model.options.run() as run:
+        data = estimator._prepare(samples, run)
+        fit = model.engine(data, run).solve(estimator.alpha)
+    estimator._keep(fit, model, data)
+
+
+class GraphicalLassoEBIC(SparseCovariance):
+    """The graphical lasso at the penalty with the lowest EBIC. See `squicx.select`.
+
+    Attributes:
+        location_, covariance_, precision_, n_iter_, costs_, fit_: As for `GraphicalLasso`.
+        alpha_: The chosen penalty.
+        alphas_, scores_: The penalties that were tried, and their EBIC.
+        choice_: The `squicx.Choice`, with the reason.
+    """
+
+    def __init__(
+        self,
+        *,
+        gamma: float = 0.5,
+        refit: bool = True,
+        alphas: Any = None,
+        max_degree: float | None = None,
+        tol: float = 1e-4,
+        max_iter: int | None = None,
+        verbose: bool = False,
+        assume_centered: bool = False,
+        standardize: bool = False,
+        penalize_diagonal: bool = False,
+        solver: Any = "auto",
+        backend: Any = "numba",
+        threads: int | None = None,
+    ) -> None:
+        self.gamma = gamma
+        self.refit = refit
+        self.alphas = alphas
+        self.max_degree = max_degree
+        self.tol = tol
+        self.max_iter = max_iter
+        self.verbose = verbose
+        self.assume_centered = assume_centered
+        self.standardize = standardize
+        self.penalize_diagonal = penalize_diagonal
+        self.solver = solver
+        self.backend = backend
+        self.threads = threads
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Choose the penalty on the rows of `X`, and keep its fit."""
+        model = Model.checked("glasso", 0.0, options_of(self))
+        samples = self._read(X)
+        with model.options.run() as run:
+            data = self._prepare(samples, run)
+            model, grid = read_grid(model, self.alphas, None, data.names)
+            ladder = Ladder(model, data, run, self.max_degree)
+            search = Search(Ebic(ladder, self.gamma, self.refit))
+            search.run(grid, extend=True)
+        self.choice_ = choice = conclude(search, "ebic", extend=True)
+        self.alpha_, self.alphas_, self.scores_ = choice.alpha, choice.alphas, choice.scores
+        self._keep(choice.fit, model, data)
+        warn_unless_converged(choice.fit, search.complaints())
+        return self
+
+
+def graphical_lasso(
+    emp_cov: Any,
+    alpha: Any,
+    *,
+    mode: str = "cd",
+    tol: float = 1e-4,
+    enet_tol: float = 1e-4,
+    max_iter: int | None = 100,
+    verbose: bool = False,
+    return_costs: bool = False,
+    eps: float = EPS,
+    return_n_iter: bool = False,
+) -> tuple[Any, ...]:
+    """`sklearn.covariance.graphical_lasso`: the dense covariance and precision, in that order.
+
+    The costs and the number of iterations follow them, if they are asked for.
+    """
+    estimator = GraphicalLasso(
+        alpha, mode=mode, covariance="precomputed", tol=tol, max_iter=max_iter, verbose=verbose
+    ).fit(emp_cov)
+    extras = [estimator.costs_] * bool(return_costs) + [estimator.n_iter_] * bool(return_n_iter)
+    return estimator.covariance_, estimator.precision_, *extras
