@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from squicx.errors import ConvergenceWarning, DataWarning, InputError
 
 if TYPE_CHECKING:
-    from squicx.api import glasso
+    from squicx.api import concord, glasso
     from squicx.fit import Fit
     from squicx.io.saved import load
     from squicx.problem.data import Covariance
@@ -14,11 +14,16 @@ if TYPE_CHECKING:
     from squicx.selection.choice import Choice, select
     from squicx.selection.paths import Path, path
     from squicx.selection.stability import bootstrap
+    from squicx.solvers.concord import ConcordColumn, ConcordCov, ConcordObs, ConcordProximal
 
 __version__ = "0.1.0"
 
 __all__ = [
     "Choice",
+    "ConcordColumn",
+    "ConcordCov",
+    "ConcordObs",
+    "ConcordProximal",
     "ConvergenceWarning",
     "Covariance",
     "DataWarning",
@@ -27,6 +32,7 @@ __all__ = [
     "Path",
     "Penalty",
     "bootstrap",
+    "concord",
     "glasso",
     "load",
     "path",
@@ -36,6 +42,11 @@ __all__ = [
 # Imported on first use, so that `import squicx` is quick.
 _HOMES = {
     "glasso": "squicx.api",
+    "concord": "squicx.api",
+    "ConcordColumn": "squicx.solvers.concord",
+    "ConcordCov": "squicx.solvers.concord",
+    "ConcordObs": "squicx.solvers.concord",
+    "ConcordProximal": "squicx.solvers.concord",
     "Covariance": "squicx.problem.data",
     "Fit": "squicx.fit",
     "Penalty": "squicx.problem.penalty",
@@ -46,7 +57,7 @@ _HOMES = {
     "select": "squicx.selection.choice",
     "load": "squicx.io.saved",
 }
-_PUBLIC_MODULES = ("datasets", "ddsg", "estimators", "report", "squic")
+_PUBLIC_MODULES = ("datasets", "ddsg", "distributed", "estimators", "report", "squic")
 
 
 def __getattr__(name: str) -> Any:

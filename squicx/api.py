@@ -5,6 +5,7 @@ from os import PathLike
 from typing import Any
 
 from squicx.backend import Backend
+from squicx.distributed.session import fit_once
 from squicx.errors import ConvergenceWarning
 from squicx.fit import Fit
 from squicx.problem.data import prepare
@@ -95,6 +96,63 @@ def glasso(
             prepared = prepare(data, correlation, missing, run)
         fit = GlassoEngine(prepared, options, run).solve(alpha, start)
     warn_unless_converged(fit)
+    return fit
+
+
+def concord(
+    data: Any,
+    alpha: Alpha,
+    *,
+    ridge: float = 0.0,
+    solver: Any = "auto",
+    backend: str | Backend = "numba",
+    tol: float = 1e-4,
+    max_iter: int | None = None,
+    standardize: bool = False,
+    start: Any = None,
+    correlation: str = "pearson",
+    missing: str = "raise",
+    seed: int = 0,
+    max_seconds: float | None = None,
+    max_memory: float | str | None = None,
+    threads: int | None = None,
+    progress: bool = False,
+    comm: Any = None,
+    checkpoint: str | PathLike[str] | None = None,
+) -> Fit:
+    """Minimise `-sum_i log O_ii + tr(O S O)/2 + ridge/2 |O|^2 + sum_{i != j} alpha_ij |O_ij|`.
+
+    This is CONCORD, or PseudoNet with a ridge. Other arguments are those of `squicx.glasso`.
+
+    Args:
+        ridge: The weight of the squared Frobenius norm.
+        solver: "auto" or "column" (coordinate descent); "cov" or "obs" (HP-CONCORD); "proximal"
+            for the cheaper of those two; or a solver object with its own settings.
+        max_iter: The most proximal steps, or rounds of the active set.
+
+    Returns:
+        A fit whose `omega` is the minimiser O, and whose `precision` is D^(1/2) O D^(1/2) with
+        D = diag(O). Its `notes` say so if that is not positive definite.
+    """
+    options = Options(
+        solver=solver,
+        backend=backend,
+        tol=tol,
+        max_iter=max_iter,
+        standardize=standardize,
+        correlation=correlation,
+        missing=missing,
+        seed=seed,
+        max_seconds=max_seconds,
+        max_memory=max_memory,
+        threads=threads,
+        progress=progress,
+        comm=comm,
+        checkpoint=checkpoint,
+    )
+    fit, is_first_rank = fit_once("concord", data, alpha, start, options, ridge)
+    if is_first_rank:
+        warn_unless_converged(fit)
     return fit
 
 

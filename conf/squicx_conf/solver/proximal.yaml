@@ -1,0 +1,2 @@
+# HP-CONCORD: cov or obs, whichever takes fewer operations (concord only).
+name: proximal

@@ -1,0 +1,6 @@
+"""Running on several MPI ranks, and checkpoints for long runs."""
+
+from squicx.distributed.slices import Slice, own_variables
+from squicx.distributed.team import Team
+
+__all__ = ["Slice", "Team", "own_variables"]

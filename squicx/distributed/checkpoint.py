@@ -1,0 +1,114 @@
+"""A folder of finished work, from which a killed job resumes.
+
+`squicx-checkpoint.json` has the format's version and a digest of the data. Each other file is
+one finished piece, named by a digest of all else that it depends on.
+"""
+
+import hashlib
+import json
+import os
+import uuid
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import IO, Any
+from zipfile import BadZipFile
+
+import numpy as np
+import scipy.sparse as sp
+
+from squicx.errors import InputError
+from squicx.problem.data import Covariance
+from squicx.problem.samples import as_samples
+from squicx.protocol.types import Array, Entries
+from squicx.runtime.run import spans
+
+FORMAT = 1
+_MANIFEST = "squicx-checkpoint.json"
+
+
+class Checkpoint:
+    """Opens or starts one. Nothing in the folder is ever removed."""
+
+    def __init__(self, folder: Any, data_digest: str) -> None:
+        self.folder = checked_folder(folder)
+        manifest = {"format": FORMAT, "data": data_digest}
+        if not (self.folder / _MANIFEST).exists():
+            self._write(_MANIFEST, lambda file: file.write(json.dumps(manifest).encode()))
+        try:
+            found = dict(json.loads((self.folder / _MANIFEST).read_bytes()))
+        except (OSError, ValueError, TypeError) as error:
+            raise self._refusal(f"cannot be read ({error})") from error
+        if found.get("format") != FORMAT:
+            raise self._refusal(f"has format {found.get('format')}, from a later squicx")
+        if found.get("data") != data_digest:
+            raise self._refusal("was made from other data, or another correlation or missing")
+
+    def _refusal(self, cause: str) -> InputError:
+        return InputError(
+            f"The checkpoint in {self.folder} {cause}. It was left as it is. "
+            "Give another folder as checkpoint, or delete that one to start again."
+        )
+
+    def remembered(self, name: str, compute: Callable[[], Entries]) -> Entries:
+        if (entries := self.load(name)) is None:
+            self.save(name, entries := compute())
+        return entries
+
+    def load(self, name: str) -> Entries | None:
+        """None if that piece is not there, or is damaged."""
+        try:
+            with (self.folder / f"{name}.npz").open("rb") as file, np.load(file) as arrays:
+                return Entries(*(arrays[field] for field in Entries._fields))
+        except (OSError, ValueError, KeyError, EOFError, BadZipFile):
+            return None
+
+    def save(self, name: str, entries: Entries) -> None:
+        self._write(f"{name}.npz", lambda file: np.savez(file, **entries._asdict()))
+
+    def _write(self, name: str, write: Callable[[IO[bytes]], object]) -> None:
+        """A kill at any moment leaves the file whole or absent."""
+        draft = self.folder / f".{uuid.uuid4().hex}.part"
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            try:
+                with draft.open("wb") as file:
+                    write(file)
+                    file.flush()
+                    os.fsync(file.fileno())
+                draft.replace(self.folder / name)
+            finally:
+                draft.unlink(missing_ok=True)
+        except OSError as error:
+            raise InputError(
+                f"Cannot write the checkpoint into {self.folder}: {error.strerror or error}. "
+                "Make room there, or choose another folder."
+            ) from error
+
+
+def checked_folder(folder: Any) -> Path:
+    if not isinstance(folder, str | os.PathLike) or not str(folder):
+        raise InputError(f"checkpoint must be the name of a folder, not {folder!r}.")
+    return Path(folder).expanduser()
+
+
+def digest(*parts: Array | str | float) -> str:
+    summary = hashlib.sha256()
+    for part in parts:
+        summary.update(part.tobytes() if isinstance(part, np.ndarray) else f"{part};".encode())
+    return summary.hexdigest()[:32]
+
+
+def column_marks(data: Any) -> Array:
+    """A checksum of each column, which is the same however the columns are shared out."""
+    if getattr(data, "shape", (1,))[-1] == 0:
+        return np.empty(0, "<u4")
+    if isinstance(data, Covariance):
+        return ~column_marks(data.S)
+    values = as_samples(data).values
+    (n, p), marks = values.shape, []
+    for start, stop in spans(p, 2**20 // n + 1):
+        part = values[:, start:stop]
+        columns = np.ascontiguousarray((part.toarray() if sp.issparse(part) else part).T, "<f8")
+        marks += map(zlib.crc32, columns)
+    return np.array(marks, "<u4")

@@ -1,0 +1,66 @@
+"""One rank's run, whose limits end all ranks at the same step."""
+
+import os
+import socket
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from squicx.distributed.team import Team
+from squicx.problem.options import Options
+from squicx.runtime.memory import available_memory
+from squicx.runtime.run import Run
+
+
+class TeamRun(Run):
+    """Make it inside `team.together()`. Ranks on one machine share its cores and its memory."""
+
+    def __init__(self, options: Options, team: Team) -> None:
+        shows_progress = options.progress and team.rank == 0
+        super().__init__(options.threads, options.max_seconds, options.max_memory, shows_progress)
+        self.team, self._is_alone = team, False
+        team.wants_to_stop = lambda: super(TeamRun, self).stop_status
+        cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else {0}
+        places = team.meet("start", (socket.gethostname(), cores))
+        neighbours = [theirs for host, theirs in places if host == places[team.rank][0]]
+        if options.threads is None:
+            rivals = sum(bool(cores & theirs) for theirs in neighbours)
+            self.threads = max(1, min(self.threads, (len(cores) or 1) // rivals))
+        # The same on every rank, so that all choose the same methods.
+        share = min(self.memory, available_memory() / len(neighbours))
+        self.memory = min(team.meet("memory", share))
+
+    def __exit__(self, *details: object) -> None:
+        self.team.wants_to_stop = lambda: None
+        super().__exit__(*details)
+
+    @property
+    def stop_status(self) -> str | None:
+        own = super().stop_status if self._is_alone else None
+        return self.team.stop_status or own
+
+    @contextmanager
+    def alone(self) -> Iterator[None]:
+        """Work that differs between the ranks. If one is stopped in it, all raise `Stopped`."""
+        with self.team.together():
+            was_alone, self._is_alone = self._is_alone, True
+            try:
+                yield
+            finally:
+                self._is_alone = was_alone
+
+
+def portion(run: Run, done: float, share: float) -> Any:
+    """The run as seen by a part of a phase, which starts at `done` and is `share` of it."""
+    return _Portion(run, done, share)
+
+
+class _Portion:
+    def __init__(self, run: Run, done: float, share: float) -> None:
+        self._run, self._done, self._share = run, done, share
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._run, name)
+
+    def report(self, phase: str, done: float | None = None, kkt: float | None = None) -> None:
+        self._run.report(phase, self._done + self._share * (done or 0), kkt)

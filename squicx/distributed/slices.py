@@ -1,0 +1,114 @@
+"""Data on several ranks: each prepares and keeps only its own slice of the variables."""
+
+import zlib
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from squicx.distributed.ring import Ring, RingSource, even_edges
+from squicx.distributed.run import TeamRun
+from squicx.distributed.team import Team
+from squicx.errors import InputError
+from squicx.problem.checks import find_cells
+from squicx.problem.data import Covariance, Prepared, prepare
+from squicx.problem.options import Options
+from squicx.problem.samples import Samples, as_samples, check_unique, numbered
+from squicx.problem.sources import SampleSource
+
+# These standardise each variable without looking at the others.
+_BY_VARIABLE = ("pearson", "spearman", "nonparanormal")
+
+
+@dataclass(frozen=True, eq=False)
+class Slice:
+    """This rank's columns of the data. Side by side, in the order of the ranks, they are all."""
+
+    data: Any
+
+
+def own_variables(p: int, comm: Any) -> slice:
+    """This rank's even share of `p` variables."""
+    return slice(*even_edges(p, comm.size)[comm.rank : comm.rank + 2].tolist())
+
+
+def prepare_together(data: Any, options: Options, run: TeamRun) -> Prepared:
+    """`data` is each rank's `Slice`, or else the same on all ranks."""
+    team = run.team
+    if isinstance(data, Covariance):
+        prepared = prepare(data, options.correlation, options.missing, run)
+        _check_same(team, "covariance", zlib.crc32(prepared.scale.tobytes()))
+        return prepared
+    own, edges, names = _own_slice(data, team) if isinstance(data, Slice) else _cut_out(data, team)
+    if any(team.meet("needs", _needs_all_variables(own, options))):
+        whole = _joined(own, names, team) if isinstance(data, Slice) else data
+        prepared = prepare(whole, options.correlation, options.missing, run)
+        if not isinstance(prepared.source, SampleSource):
+            return prepared
+        ring = Ring(edges, run)
+        factor = prepared.source.factor[ring.own].copy()
+        return replace(prepared, source=RingSource(ring, factor, factor))
+    n = own.values.shape[0]
+    factor, scale, notes = np.empty((0, n)), np.empty(0), own.notes
+    if own.names:
+        part = prepare(own, options.correlation, options.missing, run)
+        assert isinstance(part.source, SampleSource)
+        factor, scale, notes = part.source.factor, part.scale, part.notes
+    scales, all_notes = zip(*team.gather((scale, notes)), strict=True)
+    source = RingSource(Ring(edges, run), factor, factor)
+    return Prepared(source, np.concatenate(scales), names, n, max(all_notes, key=len))
+
+
+def _own_slice(data: Slice, team: Team) -> tuple[Samples, Any, list[str]]:
+    is_empty = len(shape := getattr(data.data, "shape", ())) == 2 and shape[1] == 0
+    own = Samples(np.empty(shape), []) if is_empty else as_samples(data.data)
+    _check_same(team, "number of samples", own.values.shape[0])
+    edges = np.cumsum([0, *team.meet("slices", len(own.names))])
+    if edges[-1] == 0:
+        raise InputError("The data have no columns on any rank. Each variable must be a column.")
+    names = numbered(edges[-1])
+    for first, theirs in zip(edges, team.gather(own.names if own.is_named else []), strict=False):
+        names[first : first + len(theirs)] = theirs
+    check_unique(names)
+    # Named, so that a message gives a column's number in the whole data.
+    return (
+        replace(own, names=names[edges[team.rank] : edges[team.rank + 1]], is_named=True),
+        edges,
+        names,
+    )
+
+
+def _cut_out(data: Any, team: Team) -> tuple[Samples, Any, list[str]]:
+    whole = as_samples(data)
+    first_row = whole.values[:1]
+    first_row = first_row.toarray() if sp.issparse(first_row) else first_row
+    _check_same(team, "data", (whole.values.shape, zlib.crc32(first_row.tobytes())))
+    own = own_variables(len(whole.names), team)
+    part = replace(whole, values=whole.values[:, own], names=whole.names[own], is_named=True)
+    return part, even_edges(len(whole.names), team.size), whole.names
+
+
+def _check_same(team: Team, what: str, mark: Any) -> None:
+    marks = team.meet(what, mark)
+    for rank in (rank for rank, theirs in enumerate(marks) if theirs != marks[0]):
+        raise InputError(
+            f"The ranks 0 and {rank} differ in their {what}. Give all ranks the same data, or give "
+            "each all the samples of its own variables as squicx.distributed.Slice(columns)."
+        )
+
+
+def _needs_all_variables(own: Samples, options: Options) -> bool:
+    if options.correlation not in _BY_VARIABLE or sp.issparse(own.values):
+        return True
+    if options.missing == "raise" or not own.names:
+        return False
+    return len(find_cells(own.values, np.isnan)[0]) > 0
+
+
+def _joined(own: Samples, names: list[str], team: Team) -> Samples:
+    parts = team.gather(own.values)
+    if any(map(sp.issparse, parts)):
+        values = sp.hstack([sp.csc_array(part, dtype=float) for part in parts], format="csc")
+        return replace(own, values=values, names=names)
+    return replace(own, values=np.hstack(parts), names=names)
