@@ -10,12 +10,24 @@ import numpy as np
 import scipy.sparse as sp
 
 from squicx.errors import InputError
-from squicx.protocol.columns import DenseSweeps, SmallProblems, SmallSolutions
+from squicx.protocol.columns import DenseSweeps, SmallProblems, SmallSolutions, SparseState
 from squicx.protocol.concord import PairProblem, PairSweeps
 from squicx.protocol.grids import GridLayout
+from squicx.protocol.newton import Direction, Factor, Inverse, NewtonModel, Symmetric
 from squicx.protocol.types import Array, Entries, PenaltyForm
 from squicx.runtime.run import Run
-from squicx_jax import columns_dense, columns_small, concord, conjugate_gradients, grids, products
+from squicx_jax import (
+    columns_dense,
+    columns_small,
+    columns_sparse,
+    concord,
+    conjugate_gradients,
+    descent,
+    grids,
+    inversion,
+    products,
+    sandwich,
+)
 from squicx_jax.device import find_devices, kernel_settings
 
 # The type of the product that nominates the large entries of the covariance.
@@ -91,11 +103,49 @@ class JaxBackend:
             S, penalty, W, coefficients, cautious, run, self.scope, self._sweep_type(W.dtype)
         )
 
+    def sparse_sweep(
+        self,
+        known: sp.csr_array,
+        penalty: Array,
+        state: SparseState,
+        accuracy: float,
+        drop: float,
+        run: Run,
+    ) -> tuple[SparseState, float]:
+        with self.scope():
+            return columns_sparse.sparse_sweep(known, penalty, state, accuracy, drop, run)
+
     def solve_small(
         self, problems: SmallProblems, tol: float, max_sweeps: int, run: Run
     ) -> SmallSolutions:
         with self.scope():
             return columns_small.solve_small(problems, tol, max_sweeps, run)
+
+    def approximate_inverse(self, factor: Factor, drop: float, blocked: bool, run: Run) -> Inverse:
+        with self.scope():
+            return inversion.approximate_inverse(factor, drop, blocked, run)
+
+    def dense_inverse(self, factor: Factor, run: Run) -> Array:
+        with self.scope():
+            return inversion.dense_inverse(factor, run)
+
+    def newton_direction(
+        self,
+        model: NewtonModel,
+        start: Array,
+        accuracy: float,
+        max_sweeps: int,
+        blocked: bool,
+        seed: int,
+        run: Run,
+    ) -> Direction:
+        """All pairs move at once, so there is no order for `blocked` and `seed` to choose."""
+        with self.scope():
+            return descent.newton_direction(model, start, accuracy, max_sweeps, run)
+
+    def sandwich(self, outer: Symmetric, inner: sp.csr_array, run: Run) -> Array:
+        with self.scope():
+            return sandwich.sandwich(outer, inner, run)
 
     def pair_sweeps(self, problem: PairProblem, values: Array) -> PairSweeps:
         return concord.PairSweeps(problem, values, self.scope)

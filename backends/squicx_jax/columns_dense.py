@@ -19,13 +19,13 @@ from jax import lax
 from squicx.protocol.columns import Regressions
 from squicx.protocol.types import Array, PenaltyForm
 from squicx.runtime.run import Run, spans
-from squicx_jax.lasso import Lasso
+from squicx_jax.lasso import MAX_ROUNDS, solve_lassos
 from squicx_jax.shapes import bucket, fine_bucket, padded, row_places
-from squicx_jax.working_sets import MAX_ROUNDS, WorkingSets, coefficient_matrix
+from squicx_jax.working_sets import WorkingSets, coefficient_matrix
 
 # The columns of one call to the device, which share the width of their working sets.
 _PANEL = 64
-_NARROWEST = 16
+_NARROWEST = 32
 _ROWS_AT_ONCE = 8
 
 
@@ -82,8 +82,8 @@ def _regress(
         excess = jnp.abs(S - old.columns) - penalty
         sets = lax.cond(old.number > 0, old.sets.renewed, lambda _: old.sets, excess)
         gram = W[sets.members[:, :, None], sets.members[:, None, :]]
-        lassos = Lasso(gram, sets.take(S, 0), sets.take(penalty, jnp.inf))
-        sets = sets._replace(beta=jax.vmap(Lasso.solve, (0, 0, None))(lassos, sets.beta, accuracy))
+        target, limits = sets.take(S, 0), sets.take(penalty, jnp.inf)
+        sets = sets._replace(beta=solve_lassos(gram, target, limits, sets.beta, accuracy))
         columns = _combine(W, sets)
         is_open = sets.violators(jnp.abs(S - columns) - penalty, accuracy)
         return _Round(sets, columns, is_open, old.number + 1)
@@ -98,6 +98,32 @@ def _regress(
     return lax.while_loop(goes_on, solve, first)
 
 
+class _Update(NamedTuple):
+    panel: _Panel
+    change: jax.Array
+    is_open: jax.Array
+
+
+def _new_rows(
+    W: jax.Array, problem: _Problem, start: jax.Array, sets: WorkingSets, accuracy: jax.Array
+) -> tuple[jax.Array, _Update]:
+    batch = len(sets.beta)
+    S, penalty = problem.rows(start, batch)
+    sets, columns, is_open, _ = _regress(W, S, penalty, sets, accuracy)
+    own = partial(lax.dynamic_slice_in_dim, start_index=start, slice_size=batch, axis=1)
+    old = lax.dynamic_slice_in_dim(W, start, batch)
+    among = jnp.sum(sets.beta * columns[:, sets.members], axis=2)
+    pivots = 1 - jnp.diagonal(among)
+    moves = (pivots > 0) & ~is_open
+    new = jnp.where(moves[:, None], columns, old)
+    # A column that stays as it is has the unit vector for its column of M.
+    among = jnp.where(moves, jnp.where(moves[:, None], among, own(new).T), own(new))
+    among = jnp.clip((among + among.T) / 2, own(S) - own(penalty), own(S) + own(penalty))
+    among = jnp.where(jnp.eye(batch, dtype=bool) | ~(moves[:, None] | moves), own(old), among)
+    new = lax.dynamic_update_slice_in_dim(new, among, start, axis=1)
+    return new, _Update(_Panel(sets, pivots), jnp.max(jnp.abs(new - old)), is_open.any())
+
+
 @partial(jax.jit, static_argnames="batch", donate_argnames="W")
 def update_panel(
     W: jax.Array,
@@ -109,28 +135,18 @@ def update_panel(
 ) -> tuple[jax.Array, _Panel, jax.Array, jax.Array]:
     """The new W and panel, W's largest change, and whether a column is left with violators."""
 
-    def update(W: jax.Array, task: tuple[jax.Array, WorkingSets]) -> tuple[jax.Array, Any]:
+    def update(W: jax.Array, task: tuple[jax.Array, WorkingSets]) -> tuple[jax.Array, _Update]:
         start, sets = task
-        S, penalty = problem.rows(start, batch)
-        sets, columns, is_open, _ = _regress(W, S, penalty, sets, accuracy)
-        own = partial(lax.dynamic_slice_in_dim, start_index=start, slice_size=batch, axis=1)
-        among = jnp.einsum("jk,ijk->ij", sets.beta, columns[:, sets.members])
-        pivots = 1 - jnp.diagonal(among)
-        moves = (pivots > 0) & ~is_open
-        # A column that stays as it is has the unit vector for its column of M.
-        among = jnp.where(moves, among, own(columns))
-        old = lax.dynamic_slice_in_dim(W, start, batch)
-        among = jnp.where(moves[:, None], among, jnp.where(moves, among.T, own(old)))
-        among = jnp.clip((among + among.T) / 2, own(S) - own(penalty), own(S) + own(penalty))
-        among = jnp.where(moves[:, None] | moves, among, own(old))
-        among = jnp.where(jnp.eye(batch, dtype=bool), 1, among)
-        new = jnp.where(moves[:, None], columns, old)
-        new = lax.dynamic_update_slice_in_dim(new, among, start, axis=1)
-        # The barrier ends all reads of the old W, so that it is updated in place.
-        W, new, change = lax.optimization_barrier((W, new, jnp.max(jnp.abs(new - old))))
+
+        def skip() -> tuple[jax.Array, _Update]:
+            panel, change = _Panel(sets, jnp.ones(batch, W.dtype)), jnp.zeros((), W.dtype)
+            return jnp.zeros((batch, len(W)), W.dtype), _Update(panel, change, jnp.array(False))
+
+        # The branch also keeps every read of W apart from the writes, or XLA would copy it.
+        solve = partial(_new_rows, W, problem, start, sets, accuracy)
+        new, outcome = lax.cond(start < problem.size, solve, skip)
         W = lax.dynamic_update_slice_in_dim(W, new, start, axis=0)
-        W = lax.dynamic_update_slice_in_dim(W, new.T, start, axis=1)
-        return W, (_Panel(sets, pivots), change, is_open.any())
+        return lax.dynamic_update_slice_in_dim(W, new.T, start, axis=1), outcome
 
     batches = jax.tree.map(lambda part: part.reshape(-1, batch, part.shape[1]), sets)
     starts = first + jnp.arange(0, _PANEL, batch)

@@ -12,20 +12,24 @@ from squicx.protocol.columns import SmallProblems, SmallSolutions
 from squicx.protocol.types import Array
 from squicx.runtime.run import Run, spans
 from squicx_jax.lasso import Lasso, violations
-from squicx_jax.shapes import bucket
+from squicx_jax.shapes import bucket, padded
 
 _ENTRIES_PER_BATCH = 2**14
 _SWEEPS_BETWEEN_CHECKS = 50
 
 
 class Sweeps(NamedTuple):
-    """One problem's progress. Row j of `coefficients` is column j's `beta`."""
+    """One problem's progress. Row j of `coefficients` is column j's `beta`.
+
+    `changes` holds W's largest change in the latest sweeps: that of sweep k at k modulo its length.
+    """
 
     W: jax.Array
     coefficients: jax.Array
     precision: jax.Array
     kkt: jax.Array
     count: jax.Array
+    changes: jax.Array
 
 
 def exact_kkt(S: jax.Array, penalty: jax.Array, precision: jax.Array) -> jax.Array:
@@ -59,7 +63,9 @@ def sweep_until(
         W, (coefficients, pivots) = lax.scan(update, old.W, jnp.arange(len(S)))
         half = jnp.where(is_diagonal, 1, -coefficients) / pivots[:, None]
         precision = jnp.where((half != 0) & (half.T != 0), (half + half.T) / 2, 0)
-        return Sweeps(W, coefficients, precision, exact_kkt(S, penalty, precision), old.count + 1)
+        changes = old.changes.at[old.count % len(old.changes)].set(jnp.max(jnp.abs(W - old.W)))
+        kkt = exact_kkt(S, penalty, precision)
+        return Sweeps(W, coefficients, precision, kkt, old.count + 1, changes)
 
     return lax.while_loop(lambda now: (now.kkt > tol) & (now.count < max_sweeps), sweep, start)
 
@@ -68,16 +74,15 @@ def sweep_until(
 def sweep_batch(
     S: jax.Array, penalty: jax.Array, start: Sweeps, tol: jax.Array, max_sweeps: jax.Array
 ) -> Sweeps:
-    start = start._replace(kkt=jax.vmap(exact_kkt)(S, penalty, start.precision))
+    start = start._replace(changes=jnp.zeros_like(start.changes))
     return jax.vmap(sweep_until, (0, 0, 0, None, None))(S, penalty, start, tol, max_sweeps)
 
 
 def solve_small(problems: SmallProblems, tol: float, max_sweeps: int, run: Run) -> SmallSolutions:
     sizes = problems.sizes.astype(np.int64)
     offsets = np.cumsum(sizes**2) - sizes**2
-    answer = SmallSolutions(
-        np.zeros(len(problems.S)), np.zeros(len(sizes)), np.zeros(len(sizes), np.int64)
-    )
+    precision, kkt = np.zeros(len(problems.S)), np.zeros(len(sizes))
+    sweeps, changes = np.zeros(len(sizes), np.int64), np.zeros(0)
     order = np.argsort(sizes, kind="stable")
     distinct, kinds = np.unique(sizes[order], return_inverse=True)
     sides = np.array([bucket(size, 8) for size in distinct], int)[kinds]
@@ -93,10 +98,11 @@ def solve_small(problems: SmallProblems, tol: float, max_sweeps: int, run: Run) 
             shifts = offsets[chosen] - (np.cumsum(squares) - squares)
             places = np.repeat(shifts, squares) + np.arange(squares.sum())
             solved = _solve_batch(problems, places, inside, tol, max_sweeps, run)
-            answer.precision[places] = solved.precision[inside]
-            answer.kkt[chosen] = solved.kkt[: len(chosen)]
-            answer.sweeps[chosen] = solved.count[: len(chosen)]
-    return answer
+            precision[places] = solved.precision[inside]
+            kkt[chosen], sweeps[chosen] = solved.kkt[: len(chosen)], solved.count[: len(chosen)]
+            shape = (max(len(changes), len(solved.changes)),)
+            changes = np.maximum(padded(changes, shape), padded(solved.changes, shape))
+    return SmallSolutions(precision, kkt, sweeps, changes[: sweeps.max(initial=0)])
 
 
 def _solve_batch(
@@ -115,11 +121,14 @@ def _solve_batch(
     diagonal = np.diagonal(guess, axis1=1, axis2=2)[:, :, None]
     coefficients = -guess / np.where(diagonal > 0, diagonal, np.inf)
     coefficients[(identity == 1) | np.isinf(penalty)] = 0
-    start = Sweeps(W, coefficients, guess, np.zeros(len(S)), np.zeros(len(S), np.int64))  # type: ignore[arg-type]
-    S, penalty, state = jax.device_put((S, penalty, start))
+    kkt, count = np.where(inside[:, 0, 0], np.inf, 0), np.zeros(len(S), np.int64)
+    record, changes = np.zeros((len(S), _SWEEPS_BETWEEN_CHECKS)), []
+    S, penalty, *start = jax.device_put((S, penalty, W, coefficients, guess, kkt, count, record))
+    state = Sweeps(*start)
     for done in range(0, max(max_sweeps, 1), _SWEEPS_BETWEEN_CHECKS):
         limit = min(done + _SWEEPS_BETWEEN_CHECKS, max_sweeps)
         state = sweep_batch(S, penalty, state, np.float64(tol), np.int64(limit))
+        changes.append(np.asarray(state.changes).max(axis=0))
         if np.max(np.asarray(state.kkt)) <= tol or run.stop_status:
             break
-    return jax.device_get(state)
+    return jax.device_get(state)._replace(changes=np.concatenate(changes))

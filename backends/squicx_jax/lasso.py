@@ -1,4 +1,4 @@
-"""The lasso inside a column update, for one problem. Callers batch it with `jax.vmap`."""
+"""The lasso inside a column update."""
 
 from typing import NamedTuple
 
@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import cho_solve
 
+# A column takes in new violators at most this often in one update.
+MAX_ROUNDS = 40
 _GRADIENT_STEPS = 60
 
 
@@ -41,6 +43,12 @@ class Lasso(NamedTuple):
         rounding = 4 * jnp.finfo(beta.dtype).eps * (1 + jnp.sum(jnp.abs(beta)))
         accuracy = jnp.maximum(accuracy, rounding).astype(beta.dtype)
         return _active_set(self, _accelerated_gradient(self, beta, accuracy), accuracy)
+
+
+def solve_lassos(
+    gram: jax.Array, target: jax.Array, penalty: jax.Array, beta: jax.Array, accuracy: jax.Array
+) -> jax.Array:
+    return jax.vmap(Lasso.solve, (0, 0, None))(Lasso(gram, target, penalty), beta, accuracy)
 
 
 class _Momentum(NamedTuple):

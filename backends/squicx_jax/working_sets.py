@@ -10,9 +10,6 @@ from jax import lax
 
 from squicx.protocol.types import Array
 
-# A column takes in new violators at most this often in one update.
-MAX_ROUNDS = 40
-
 
 class WorkingSets(NamedTuple):
     """One row for each column. Unused places have a coefficient of zero and a member of -1."""

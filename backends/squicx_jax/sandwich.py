@@ -1,0 +1,239 @@
+"""The map D -> W D W on a fixed pattern, in three layouts for three kinds of sparsity.
+
+Each operator takes and gives the pattern's values on or above the diagonal, padded with zeros.
+"""
+
+import weakref
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+from jax import lax
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from squicx.protocol.newton import Symmetric
+from squicx.protocol.sparse import row_indices, with_values
+from squicx.protocol.types import Array
+from squicx.runtime.run import Run
+from squicx_jax.shapes import bucket, fine_bucket, padded, require_memory, segments
+from squicx_jax.tiles import SIDES, Pattern, Plan, tile_capacity, tile_keys, tile_values
+
+_ALWAYS_WHOLE = 256
+# From this share of free entries, two matrix products beat gathering rows.
+_WHOLE_FROM = 0.15
+_STRIP, _SEGMENT, _LINE = 64, 8, 512
+# Nanoseconds of a CPU for one entry of D against one column of a dense W.
+_DENSE_COST = 0.5
+_OUTSIDE = np.iinfo(np.int32).max
+
+
+class Whole(NamedTuple):
+    """Two dense products."""
+
+    W: jax.Array
+    rows: jax.Array
+    cols: jax.Array
+
+    def apply(self, values: jax.Array) -> jax.Array:
+        D = jnp.zeros_like(self.W).at[self.rows, self.cols].set(values, mode="drop")
+        D = D.at[self.cols, self.rows].set(values, mode="drop")
+        return (self.W @ D @ self.W).at[self.rows, self.cols].get(mode="fill", fill_value=0)
+
+
+class Strips(NamedTuple):
+    """A dense W and a sparse D. W is cut into strips of columns that stay in the cache.
+
+    D's rows are in segments: `segment_pairs` names each entry's value. Both the segments and the
+    `pairs` (rows and columns) come in lines, of which `counts` are in use.
+    """
+
+    W: jax.Array
+    segment_rows: jax.Array
+    segment_cols: jax.Array
+    segment_pairs: jax.Array
+    pairs: jax.Array
+    counts: jax.Array
+
+    def apply(self, values: jax.Array) -> jax.Array:
+        weights = values.at[self.segment_pairs].get(mode="fill", fill_value=0)
+        strips, side = self.W.shape[:2]
+
+        def times_D(strip: jax.Array) -> jax.Array:
+            def line(k: jax.Array, total: jax.Array) -> jax.Array:
+                cols, weight = self.segment_cols[k], weights[k]
+                sums = sum(weight[:, e, None] * strip[cols[:, e]] for e in range(_SEGMENT))
+                return total.at[self.segment_rows[k]].add(sums, mode="drop")
+
+            total = lax.fori_loop(0, self.counts[0], line, jnp.zeros_like(strip))
+            return total.reshape(strips, _STRIP, _STRIP).mT
+
+        WD = lax.map(times_D, self.W)
+
+        def add_strip(number: jax.Array, total: jax.Array) -> jax.Array:
+            left, right = WD[:, number].reshape(side, _STRIP), self.W[number]
+
+            def line(k: jax.Array, total: jax.Array) -> jax.Array:
+                terms = left[self.pairs[0, k]] * right[self.pairs[1, k]]
+                return total.at[k].add(jnp.sum(terms, axis=1))
+
+            return lax.fori_loop(0, self.counts[1], line, total)
+
+        total = lax.fori_loop(0, strips, add_strip, jnp.zeros(self.pairs.shape[1:]))
+        return jnp.where(self.pairs[0] >= 0, total, 0).ravel()
+
+
+class Tiles(NamedTuple):
+    """A sparse W and D as tiles. `places` are each pair's two places among D's tiles."""
+
+    W: jax.Array
+    inner: Plan
+    outer: Plan
+    places: jax.Array
+
+    def apply(self, values: jax.Array) -> jax.Array:
+        D = jnp.zeros(self.W.size).at[self.places].set(values, mode="drop").reshape(self.W.shape)
+        product = self.outer.apply(self.W, self.inner.apply(D, self.W, len(D)), len(D))
+        return product.ravel().at[self.places[0]].get(mode="fill", fill_value=0)
+
+
+Operator = Whole | Strips | Tiles
+
+
+@dataclass(frozen=True)
+class Sandwich:
+    """`upper` picks the pairs out of the pattern's data, and `pair_of` goes the other way."""
+
+    operator: Operator
+    upper: Array
+    pair_of: Array
+    capacity: int
+
+    def pack(self, values: Array, fill: float = 0) -> Array:
+        return padded(values[self.upper], (self.capacity,), fill)
+
+    def unpack(self, values: jax.Array) -> Array:
+        return np.asarray(values)[self.pair_of]
+
+
+@jax.jit
+def apply_operator(operator: Operator, values: jax.Array) -> jax.Array:
+    return operator.apply(values)
+
+
+def sandwich(outer: Symmetric, inner: sp.csr_array, run: Run) -> Array:
+    run.check()
+    prepared = prepare(outer, inner, run)
+    return prepared.unpack(apply_operator(prepared.operator, prepared.pack(inner.data)))
+
+
+# Conjugate gradients ask for the same sandwich many times. It is kept while its W lives.
+_prepared: dict[int, tuple[list[Array], Sandwich]] = {}
+
+
+def prepare(W: Symmetric, pattern: sp.csr_array, run: Run) -> Sandwich:
+    contents = [W.data, W.indices, W.indptr] if isinstance(W, sp.csr_array) else [W.sum(axis=1)]
+    contents += [pattern.indices, pattern.indptr, np.array(str(jax.config.jax_default_device))]
+    seen, prepared = _prepared.get(id(W), ([], None))
+    if prepared is None or not all(map(np.array_equal, seen, contents)):
+        if prepared is None:
+            weakref.finalize(W, _prepared.pop, id(W), None)
+        prepared = _build(W, pattern, run)
+        _prepared[id(W)] = [part.copy() for part in contents], prepared
+    return prepared
+
+
+def _build(W: Symmetric, pattern: sp.csr_array, run: Run) -> Sandwich:
+    size, rows = pattern.shape[0], row_indices(pattern)
+    upper = np.flatnonzero(rows <= pattern.indices)
+    mirror = with_values(pattern, np.arange(pattern.nnz)).tocsc().data
+    pair_of = np.empty(pattern.nnz, np.int32)
+    pair_of[upper] = pair_of[mirror[upper]] = np.arange(len(upper))
+    pairs, side = np.stack([rows[upper], pattern.indices[upper]]), fine_bucket(size, 128)
+    capacity = bucket(
+        max(len(upper), side**2 // 2 + side if side <= _ALWAYS_WHOLE else 0), 2**14, 4
+    )
+    if isinstance(W, sp.csr_array):
+        can_be_dense = run.fits(4 * 8 * side**2)
+        if side > _ALWAYS_WHOLE or not can_be_dense:
+            cost, tile, places = _best_tiling(W, pattern)
+            if cost < _DENSE_COST * pattern.nnz * side or not can_be_dense:
+                tiles = _tiles(W, places[pairs], places, tile, capacity, run)
+                return Sandwich(tiles, upper, pair_of, capacity)
+        W = W.toarray()
+    operator: Operator
+    if side <= _ALWAYS_WHOLE or pattern.nnz > _WHOLE_FROM * size**2:
+        indices = padded(pairs, (2, capacity), side, np.int32)
+        operator = Whole(*jax.device_put((padded(W, (side, side)), *indices)))
+    else:
+        operator = _strips(W, with_values(pattern, pair_of + 1.0), pairs, side, capacity)
+    return Sandwich(operator, upper, pair_of, capacity)
+
+
+def _strips(W: Array, numbered: sp.csr_array, pairs: Array, side: int, capacity: int) -> Strips:
+    strips = padded(np.empty((0, 0, 0)), (side // _STRIP, side, _STRIP))
+    for k, start in enumerate(range(0, len(W), _STRIP)):
+        part = W[:, start : start + _STRIP]
+        strips[k, : len(W), : part.shape[1]] = part
+    rows, cols, numbers = segments(numbered, _SEGMENT)
+    room = -(-(2 * capacity // _SEGMENT + side) // _LINE) * _LINE
+    shape = (room, _SEGMENT)
+    parts = (
+        strips,
+        padded(rows, (room,), side).reshape(-1, _LINE),
+        padded(cols, shape).reshape(-1, _LINE, _SEGMENT),
+        padded(np.where(numbers, numbers - 1, capacity), shape, capacity, np.int32).reshape(
+            -1, _LINE, _SEGMENT
+        ),
+        padded(pairs, (2, capacity), -1, np.int32).reshape(2, -1, _LINE),
+        -(-np.array([len(rows), pairs.shape[1]]) // _LINE),
+    )
+    return Strips(*jax.device_put(parts))
+
+
+def _best_tiling(W: sp.csr_array, pattern: sp.csr_array) -> tuple[float, int, Array]:
+    """The cost, the tiles' side and each variable's place: as given, or in a banded order."""
+    size = W.shape[0]
+    banded = np.argsort(reverse_cuthill_mckee(pattern, symmetric_mode=True)).astype(np.int32)
+    choices = []
+    for places in (np.arange(size, dtype=np.int32), banded):
+        entries = [(places[row_indices(part)], places[part.indices]) for part in (W, pattern)]
+        finer = 1
+        for side, cost in SIDES.items():
+            entries = [_coarser(*part, -(-size // finer), side // finer) for part in entries]
+            lengths = [np.bincount(rows, minlength=-(-size // side)) for rows, _ in entries]
+            choices.append((2 * cost * float(lengths[0] @ lengths[1]), side, places))
+            finer = side
+    return min(choices, key=lambda choice: choice[0])
+
+
+def _coarser(rows: Array, cols: Array, size: int, side: int) -> tuple[Array, Array]:
+    keys = np.sort(tile_keys(rows, cols, size, side))
+    return np.divmod(keys[np.diff(keys, prepend=-1) > 0], -(-size // side))
+
+
+def _tiles(W: sp.csr_array, pairs: Array, places: Array, side: int, room: int, run: Run) -> Tiles:
+    size = W.shape[0]
+    outer, spots = Pattern.covering(places[row_indices(W)], places[W.indices], size, side)
+    pairs = np.sort(pairs, axis=0)
+    inner, pair_spots = Pattern.covering(pairs.ravel(), pairs[::-1].ravel(), size, side)
+    count = outer.row_lengths() @ inner.row_lengths()
+    require_memory(run, count * (100 + 16 * side**2), "The Newton direction")
+    first, second, keys = inner.products(outer)
+    # Only the tiles of D W that some wanted tile of W D W reads are computed.
+    wanted = inner.select(inner.rows <= inner.cols)
+    owners, along = outer.along_rows(wanted.rows)
+    read = outer.cols[along] * outer.blocks + wanted.cols[owners]
+    is_read = np.isin(keys, read)
+    middle, slots = Pattern.of(keys[is_read], outer.blocks)
+    found = middle.find(read)
+    exists = found >= 0
+    tiles = max(len(part.keys) for part in (outer, inner, middle))
+    return Tiles(
+        tile_values(spots, W.data, tile_capacity(tiles, outer.blocks, side), side),
+        Plan.of(first[is_read], second[is_read], slots, side),
+        Plan.of(outer.slots[along[exists]], found[exists], wanted.slots[owners[exists]], side),
+        jax.device_put(padded(pair_spots.reshape(2, -1), (2, room), _OUTSIDE)),
+    )
