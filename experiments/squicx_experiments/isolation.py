@@ -63,14 +63,16 @@ def watch(
     max_memory: float | str | None = None,
     threads: int | None = None,
     env: Mapping[str, str] | None = None,
+    is_finished: Callable[[], bool] = bool,
 ) -> dict[str, Any]:
     """Run any program under the limits, and give `status`, `seconds` and `peak_gb`.
 
     The clock runs while the file that the variable SQUICX_CLOCK names exists, so the program
     creates that file when it is ready. `max_memory`, by default most of what is free, holds for
-    all of its processes together; `peak_gb` is that of the largest.
+    all of its processes together; `peak_gb` is that of the largest. The program is ended as soon
+    as `is_finished()` holds.
     """
-    memory = 0.9 * available_memory() if max_memory is None else parse_size(max_memory)
+    memory = memory_limit(max_memory)
     with tempfile.TemporaryDirectory(prefix="squicx-") as folder:
         clock, log = Path(folder, "clock"), Path(folder, "log")
         with log.open("wb") as output:
@@ -83,7 +85,7 @@ def watch(
                 start_new_session=True,
             )
         try:
-            row = _follow(process, clock, max_seconds, memory)
+            row = _follow(process, clock, max_seconds, memory, is_finished)
         finally:
             _end(process)
         if row["status"] == "failed":
@@ -91,6 +93,20 @@ def watch(
             lines = [line for line in lines if line != "Execution halted"]
             row["detail"] = lines[-1][:300] if lines else f"exit status {process.returncode}"
     return row
+
+
+def memory_limit(max_memory: float | str | None) -> float:
+    return 0.9 * available_memory() if max_memory is None else parse_size(max_memory)
+
+
+def start_clock() -> None:
+    """In a measured process: count the time limit from now."""
+    Path(os.environ[CLOCK]).touch()
+
+
+def stop_clock() -> None:
+    """In a measured process: what follows is not under the time limit."""
+    Path(os.environ[CLOCK]).unlink(missing_ok=True)
 
 
 def _environment(threads: int | None) -> dict[str, str]:
@@ -113,7 +129,11 @@ def find_mpiexec() -> str | None:
 
 
 def _follow(
-    process: psutil.Popen, clock: Path, max_seconds: float | None, max_memory: float
+    process: psutil.Popen,
+    clock: Path,
+    max_seconds: float | None,
+    max_memory: float,
+    is_finished: Callable[[], bool],
 ) -> dict[str, Any]:
     launched, seconds, peak = time.time(), 0.0, 0.0
 
@@ -121,6 +141,8 @@ def _follow(
         return {"status": status, "seconds": seconds, "peak_gb": peak / 1e9, **more}
 
     while process.poll() is None:
+        if is_finished():
+            return row("ok")
         sizes = _resident_sizes(process)
         peak = max([peak, *sizes])
         with suppress(FileNotFoundError):
@@ -157,7 +179,7 @@ def _end(process: psutil.Popen) -> None:
     process.wait()
 
 
-def _own_peak() -> dict[str, float]:
+def own_peak() -> dict[str, float]:
     """Linux's exact high-water mark. getrusage's would include the parent's memory."""
     with suppress(OSError):
         for line in Path("/proc/self/status").read_text().splitlines():
@@ -175,11 +197,13 @@ def _serve(call: Path, answer: Path) -> None:
         args = args if prepare is None else (prepare(), *args)
         if comm is not None:
             comm.barrier()
-        Path(os.environ[CLOCK]).touch()
+        with suppress(OSError):  # Linux then forgets the peak that preparing reached.
+            Path("/proc/self/clear_refs").write_text("5")
+        start_clock()
         started = time.perf_counter()
         found = work(*args) or {}
-        row = {"seconds": time.perf_counter() - started, **_own_peak(), **found}
-        Path(os.environ[CLOCK]).unlink(missing_ok=True)
+        row = {"seconds": time.perf_counter() - started, **own_peak(), **found}
+        stop_clock()
     except InputError as error:
         row = {"status": "refused", "detail": str(error)}
     except MemoryError:

@@ -50,6 +50,8 @@ def lines(
             (handles[label],) = axes.plot(middle.index, middle, markersize=5, **styles[label])
             axes.vlines(middle.index, values.min(), values.max(), styles[label]["color"])
         axes.set(xlabel=xlabel or x, ylabel=ylabel or y, **{f"{a}scale": "log" for a in log})
+        for name in log:
+            _label_log_axis(getattr(axes, f"{name}axis"))
         axes.set_title(title, parse_math=False)
         axes.grid(alpha=0.25)
         axes.spines[["top", "right"]].set_visible(False)
@@ -57,6 +59,17 @@ def lines(
         figure.legend(
             handles.values(), handles, title=by, loc="outside right center", frameon=False
         )
+
+
+def _label_log_axis(axis: Any) -> None:
+    """Over a short range, matplotlib labels every minor tick, and the labels collide."""
+    from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
+
+    low, high = sorted(axis.get_view_interval())
+    axis.set_minor_formatter(NullFormatter())
+    if high < 100 * low:
+        axis.set_major_locator(MaxNLocator(4) if high < 5 * low else LogLocator(subs=(1, 2, 5)))
+        axis.set_major_formatter("{x:g}")
 
 
 def _split(rows: "pd.DataFrame", column: str | None) -> dict[str, Any]:

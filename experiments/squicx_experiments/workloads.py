@@ -42,6 +42,7 @@ class Recipe(NamedTuple):
 WORKLOADS = {
     "tri300": Recipe(partial(datasets.tridiagonal, 300), 0.5),
     "tri4k": Recipe(partial(datasets.tridiagonal, 4_000), 0.5),
+    "tri10k": Recipe(partial(datasets.tridiagonal, 10_000), 0.5),
     "tri20k": Recipe(partial(datasets.tridiagonal, 20_000), 0.5),
     "tri100k": Recipe(partial(datasets.tridiagonal, 100_000), 0.5),
     "tri1m": Recipe(partial(datasets.tridiagonal, 1_000_000, 200), 0.4),

@@ -5,7 +5,6 @@ The keys are the arguments of the library's own classes and functions, so none i
 
 import sys
 from collections.abc import Callable
-from pkgutil import resolve_name
 from typing import Any
 
 import squicx
@@ -14,21 +13,8 @@ from squicx.backend import find_backend
 from squicx.cli.config import Config, Job
 from squicx.cli.typed import Key, keys_of, no_such
 from squicx.errors import InputError
+from squicx.io.table import ReadOptions
 
-_SOLVERS = {
-    "glasso": {
-        "auto": "squicx.solvers.auto:AutoSolver",
-        "column": "squicx.solvers.column:ColumnSolver",
-        "block": "squicx.solvers.newton:BlockSolver",
-        "scalar": "squicx.solvers.newton:ScalarSolver",
-    },
-    "concord": {
-        "auto": "squicx.solvers.concord:ConcordColumn",
-        "column": "squicx.solvers.concord:ConcordColumn",
-        "cov": "squicx.solvers.concord:ConcordCov",
-        "obs": "squicx.solvers.concord:ConcordObs",
-    },
-}
 _SET_ELSEWHERE = ("data", "alpha", "criterion", "method", "ridge", "penalty", "resamples")
 _PASSED_ON = (
     *("tol", "max_iter", "standardize", "correlation", "missing", "seed"),
@@ -38,9 +24,7 @@ _PASSED_ON = (
 
 def keys(group: str, name: str, method: str) -> dict[str, Key]:
     if group == "dataset" and name == "file":
-        from squicx.io.reading import read_table
-
-        return keys_of(read_table) | {"path": Key(str | None, None)}
+        return {"path": Key(str | None, None)} | keys_of(ReadOptions)
     return keys_of(target(group, name, method), skip=("variables", "dtype"))
 
 
@@ -58,14 +42,13 @@ def target(group: str, name: str, method: str) -> Callable[..., Any]:
         if name not in makers:
             raise InputError(no_such("dataset", name, makers))
         return getattr(datasets, name)
-    check_solver(name, method)
-    return resolve_name(_SOLVERS[method][name])
+    if method == "concord":
+        from squicx.solvers.concord.engine import find_solver as find_concord_solver
 
+        return type(find_concord_solver(name))
+    from squicx.solvers.auto import find_solver
 
-def check_solver(name: str, method: str) -> None:
-    if name not in _SOLVERS[method]:
-        solvers = ", ".join(_SOLVERS[method])
-        raise InputError(f"method={method} has no solver {name}. Set solver to one of: {solvers}.")
+    return type(find_solver(name))
 
 
 def fit_options(job: Job) -> dict[str, Any]:

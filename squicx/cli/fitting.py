@@ -31,10 +31,18 @@ def run(job: Job) -> Outcome:
     row = _row(fit, time.perf_counter() - started) | scores
     if job.is_root:
         extras = scores | {"data": " ".join(loaded.description)} | provenance(job)
+        if loaded.table is not None and loaded.table.warnings:
+            extras["warnings"] = " ".join(loaded.table.warnings)
         if stability is not None:
             extras["resamples"] = stability.attrs["resamples"]
         write_results(
-            fit, job.out, summary=extras, command=job.command, scores=choice, stability=stability
+            fit,
+            job.out,
+            summary=extras,
+            command=job.command,
+            groups=loaded.groups,
+            scores=choice,
+            stability=stability,
         )
         write_files(job.out, config_file(job))
         _show(job, fit, choice, row)
@@ -47,22 +55,22 @@ def _fit(config: Config, loaded: data.Data, options: dict[str, Any]) -> tuple[Fi
     penalty = _penalty(config, loaded)
     if config.alpha is not None or config.graph_file is not None:
         solve = squicx.glasso if config.method == "glasso" else squicx.concord
-        return solve(loaded.samples, config.alpha if penalty is None else penalty, **options), None
+        return solve(loaded.for_fit, config.alpha if penalty is None else penalty, **options), None
     criterion = config.select or ("degree" if "degree" in config.selection else "ebic")
     settings = options | config.selection | {"method": config.method, "penalty": penalty}
-    choice = squicx.select(loaded.samples, criterion, **settings)
+    choice = squicx.select(loaded.for_fit, criterion, **settings)
     return choice.fit, choice
 
 
 def _penalty(config: Config, loaded: data.Data) -> Any:
     if config.graph_file is not None:
-        from squicx.io.reading import read_graph
+        from squicx.io.pairs import read_graph
 
-        return read_graph(config.graph_file)
+        return read_graph(config.graph_file, loaded.names)
     if config.penalty_file is not None:
-        from squicx.io.reading import read_penalty
+        from squicx.io.pairs import read_penalty
 
-        return read_penalty(config.penalty_file, config.alpha or 0.0)
+        return read_penalty(config.penalty_file, config.alpha or 0.0, loaded.names)
     return None
 
 
@@ -75,7 +83,7 @@ def _bootstrap(
     settings.pop("checkpoint", None)
     if config.max_seconds is not None:
         settings["max_seconds"] = max(config.max_seconds - spent, 0.0)
-    return squicx.bootstrap(loaded.samples, fit.alpha, **settings)
+    return squicx.bootstrap(loaded.for_fit, fit.alpha, **settings)
 
 
 def _recovery(fit: Fit, truth: Any) -> dict[str, float]:

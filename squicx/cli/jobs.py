@@ -76,7 +76,7 @@ def _settle_fit(values: dict[str, Any], composed: Composed, comm: Any) -> None:
         values["alpha"] = None  # An experiment's penalty gives way.
     is_selecting = values["select"] is not None or bool(values["selection"])
     has_alpha, has_graph = values["alpha"] is not None, values["graph_file"] is not None
-    is_concord = values["method"] == "concord"
+    is_concord, solver = values["method"] == "concord", values["solver"]["name"]
     conflicts = {
         "alpha fixes the penalty and select chooses it. Give only one of them.": (
             has_alpha and is_selecting
@@ -86,6 +86,9 @@ def _settle_fit(values: dict[str, Any], composed: Composed, comm: Any) -> None:
         ),
         "Only CONCORD has a ridge. Add method=concord, or leave ridge out.": (
             values["ridge"] and not is_concord
+        ),
+        f"solver={solver} is not for method={values['method']}. Change one, or use solver=auto.": (
+            solver in (("block", "scalar") if is_concord else ("cov", "obs"))
         ),
         "CONCORD never penalises the diagonal. Leave penalize_diagonal out.": (
             is_concord and values["penalize_diagonal"] and "penalize_diagonal" in composed.given
@@ -117,8 +120,6 @@ def _study_keys(module: str | None) -> dict[str, Key]:
 def _checked_group(group: str, values: dict[str, Any], composed: Composed) -> dict[str, Any]:
     given = dict(values[group])
     name = given.pop("name", None)
-    if group == "solver":
-        choices.check_solver(name, values["method"])
     if not given:  # Looking the keys up can be a slow import.
         return {"name": name}
     keys = choices.keys(group, name, values["method"])

@@ -1,0 +1,117 @@
+"""squicx against the other graphical lasso solvers that are installed.
+
+Each solver runs in its own process, with the diagonal penalised, and is timed from samples in
+memory to its answer. A peer's tolerance is tightened tenfold until its answer reaches the target
+kkt, and only that last attempt counts. squicx runs at its own tolerance, and its time includes
+its certificate. One judge measures the kkt of all.
+"""
+
+import math
+import statistics
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from squicx import InputError
+from squicx.cli.typed import no_such
+from squicx_experiments import plots, workloads
+from squicx_experiments.peer_programs import PEERS, Peer, find_peers, run_peer
+from squicx_experiments.study import Study
+from squicx_experiments.timing import time_squicx
+
+# Below this, cutting a peer off saves nothing and hides its time.
+_SHORTEST_LIMIT = 1.0
+
+
+@dataclass(frozen=True)
+class Settings:
+    workloads: list[str]
+    peers: list[str]
+    python: list[str]
+    rscript: list[str]
+    target: float
+    peer_tols: list[float]
+    cutoff: float | None
+    repeats: int
+
+
+def run(study: Study, settings: Settings) -> None:
+    for name in settings.peers:
+        if name not in PEERS:
+            raise InputError(no_such("peer", name, PEERS))
+    if not settings.peer_tols or settings.repeats < 1:
+        raise InputError("peer_tols needs at least one tolerance, and repeats must be 1 or more.")
+    missing = {name: workloads.why_missing(name) for name in settings.workloads}
+    installed = find_peers(settings.python, settings.rscript)
+    peers = [installed[name] for name in settings.peers if name in installed]
+    study.summary["peers"] = {peer.name: peer.version for peer in peers}
+    if absent := [name for name in settings.peers if name not in installed]:
+        study.notes.append(
+            f"Not installed: {', '.join(absent)}. Set python= or rscript= to find them."
+        )
+    for name, reason in missing.items():
+        if reason:
+            study.add(workload=name, solver="all", status="skipped", detail=reason)
+        else:
+            _compare(study, settings, name, peers)
+
+
+def _compare(study: Study, settings: Settings, name: str, peers: list[Peer]) -> None:
+    ours = time_squicx(study, name, workloads.WORKLOADS[name].alpha, settings.repeats)
+    shown = ("status", "seconds", "covariance_seconds", "kkt", "edges", "peak_gb", "detail")
+    row = {key: ours[key] for key in shown if key in ours}
+    study.add(workload=name, solver="squicx", setting=study.config.tol, **row)
+    study.converged &= ours["status"] == "ok"
+    samples, alpha, _ = workloads.load(name)
+    for peer in peers:
+        limit = study.config.max_seconds or math.inf
+        if settings.cutoff is not None and (best := _best_peer(study.rows, name)):
+            limit = min(limit, max(settings.cutoff * best["seconds"], _SHORTEST_LIMIT))
+        run_peer(
+            peer,
+            samples,
+            alpha,
+            partial(study.add, workload=name, solver=peer.name),
+            target=settings.target,
+            tolerances=sorted(settings.peer_tols, reverse=True),
+            max_seconds=None if math.isinf(limit) else limit,
+            max_memory=study.config.max_memory,
+            threads=study.config.threads,
+        )
+
+
+def _best_peer(rows: list[dict[str, Any]], workload: str) -> dict[str, Any] | None:
+    finished = [row for row in rows if row["workload"] == workload and row["status"] == "ok"]
+    others = [row for row in finished if row["solver"] != "squicx"]
+    return min(others, key=lambda row: row["seconds"], default=None)
+
+
+def draw(study: Study, settings: Settings) -> None:
+    speedups = {}
+    for ours in (row for row in study.rows if (row["solver"], row["status"]) == ("squicx", "ok")):
+        name, seconds = ours["workload"], ours["seconds"]
+        said = f"{name}: squicx took {seconds:.3g} s"
+        if best := _best_peer(study.rows, name):
+            speedups[name] = best["seconds"] / seconds
+            said += f" and {best['solver']} {best['seconds']:.3g} s, a speed-up of {speedups[name]:.1f}."
+        else:
+            said += ", and no peer reached the target within its limits."
+        study.notes.append(said)
+    if speedups:
+        study.summary["speedups"] = speedups
+        study.summary["least_speedup"] = min(speedups.values())
+        study.summary["geometric_mean_speedup"] = statistics.geometric_mean(speedups.values())
+    _draw_time_against_kkt(study, settings.target)
+
+
+def _draw_time_against_kkt(study: Study, target: float) -> None:
+    rows = plots.usable(study.table(), "seconds", "kkt")
+    if rows.empty:
+        return
+    # An exact answer has no place on a log scale, and an indefinite one has no kkt.
+    rows = rows[rows["kkt"] < math.inf].assign(kkt=rows["kkt"].clip(lower=1e-10))
+    caption = "Time against kkt: lower left is better. The dashed line is the peers' target."
+    figure = study.figure("time_against_kkt", caption)
+    plots.lines(figure, rows, x="seconds", y="kkt", by="solver", panels="workload", log="xy")
+    for axes in figure.axes:
+        axes.axhline(target, color="0.4", linestyle="--", linewidth=1)
