@@ -34,6 +34,7 @@ def write_results(
     scores: Any = None,
     stability: Any = None,
     exports: bool = True,
+    files: Mapping[str, Content] | None = None,
 ) -> Path:
     """Write a fit's files into `folder`, all or none, and return the folder.
 
@@ -45,12 +46,13 @@ def write_results(
             `scores`, `alpha` and `reason`.
         stability: The bootstrap's frame of `source`, `target`, `frequency`, `lower` and `upper`.
         exports: Whether to write edges.csv, graph.graphml and report.html.
+        files: Other files to write in the same step.
     """
     check_folder(folder)
     selection = None if scores is None else selection_record(scores)
     record = _summary(fit, command, selection)
     extras = {key: value for key, value in (summary or {}).items() if key not in record}
-    files: dict[str, Content] = fit_files(fit)
+    files = {**(files or {}), **fit_files(fit)}
     if exports:
         edges, labels = EdgeList.of(fit.precision), group_labels(groups, fit.names)
         bootstrap = {} if stability is None else _aligned(stability, edges, fit.names)

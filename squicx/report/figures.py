@@ -52,6 +52,7 @@ def plot_network(
     reach = np.abs(network.points).max(axis=0, initial=0.5) + 0.12
     ax.set(xlim=(-reach[0], reach[0]), ylim=(-reach[1], reach[1]), aspect="equal")
     ax.set_axis_off()
+    ax.apply_aspect()
     _draw_graph(ax, network, colours)
     _draw_names(ax, network, fit.names, labels)
     if len(network.variables) < len(fit.names) or len(network.edges.rows) < fit.n_edges:
@@ -128,18 +129,22 @@ def _draw_graph(ax: "Axes", network: "Network", colours: list[str]) -> None:
     from matplotlib.colors import to_rgba_array
     from matplotlib.patches import Circle
 
-    edges, weights = network.edges.take(slice(None, None, -1)), network.edge_weights()[::-1]
-    if weights.size:
+    # The strongest edges are drawn last, and all lines are thinner on small axes.
+    edges = network.edges.take(slice(None, None, -1))
+    scale = min(ax.bbox.height / ax.figure.dpi / 5, 1)
+    if edges.rows.size:
         signs = np.where(edges.partial_correlation > 0, POSITIVE, NEGATIVE).tolist()
         lines = LineCollection(
             list(network.points[np.column_stack([edges.rows, edges.cols])]),
             colors=to_rgba_array(signs, network.edge_opacities()[::-1]),
-            linewidths=(0.25 + weights) * 100 * network.sizes.max(),
+            linewidths=scale * network.edge_widths()[::-1],
             zorder=1,
         )
         ax.add_collection(lines, autolim=False)
     discs = [Circle(xy, 2 * size) for xy, size in zip(network.points, network.sizes, strict=True)]
-    nodes = PatchCollection(discs, facecolors=colours, edgecolors="white", linewidths=0.6, zorder=2)
+    nodes = PatchCollection(
+        discs, facecolors=colours, edgecolors="white", linewidths=0.6 * scale, zorder=2
+    )
     ax.add_collection(nodes, autolim=False)
 
 
@@ -147,8 +152,7 @@ def _draw_names(ax: "Axes", network: "Network", names: Sequence[str], limit: int
     from matplotlib.patheffects import withStroke
     from matplotlib.transforms import Bbox
 
-    ax.apply_aspect()
-    style: dict[str, Any] = {"ha": "center", "va": "bottom", "color": INK, "parse_math": False}
+    style: dict[str, Any] = {"ha": "center", "color": INK, "parse_math": False}
     style["size"] = 10 if len(network.variables) <= 30 else 7.5
     style["path_effects"] = [withStroke(linewidth=2.2, foreground="white")]
     taken: list[Bbox] = []
@@ -156,11 +160,14 @@ def _draw_names(ax: "Axes", network: "Network", names: Sequence[str], limit: int
         if len(taken) == limit:
             break
         (x, y), name = network.points[node], clipped(names[network.variables[node]], _LABEL_WIDTH)
-        text = ax.text(x, y + 2 * network.sizes[node], name, **style)
-        if (box := text.get_window_extent().padded(2)).count_overlaps(taken):
+        for side, anchor in ((1, "bottom"), (-1, "top")):
+            text = ax.text(
+                x, y + side * (2 * network.sizes[node] + 0.005), name, va=anchor, **style
+            )
+            if not (box := text.get_window_extent().padded(2)).count_overlaps(taken):
+                taken.append(box)
+                break
             text.remove()
-        else:
-            taken.append(box)
 
 
 def _naming_order(community: Array) -> Array:

@@ -30,6 +30,11 @@ def positions(edges: EdgeList, community: Array) -> Array:
     return points / (np.abs(points) / (ASPECT, 1)).max()
 
 
+def spacing(points: Array) -> float:
+    """The typical distance from a point to the nearest other one."""
+    return float(np.median(_gaps(points).min(axis=1)))
+
+
 def _shape(distance: Array, community: Array) -> Array:
     """A component, centred and lying flat, with near neighbours about one unit apart."""
     size = len(distance)
@@ -43,7 +48,7 @@ def _shape(distance: Array, community: Array) -> Array:
     points = points @ np.linalg.eigh(points.T @ points)[1][:, ::-1]
     width, height = np.ptp(points, axis=0)
     points[:, 0] *= np.clip(ASPECT * height / width, 1, 1.4)
-    return _spread(points * 0.9 / max(np.median(_gaps(points).min(axis=1)), 0.05))
+    return _spread(points * 0.9 / max(spacing(points), 0.05))
 
 
 def _gaps(points: Array) -> Array:

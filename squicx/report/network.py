@@ -4,6 +4,7 @@ import heapq
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import islice
 from typing import Any
 
@@ -15,7 +16,8 @@ from squicx.fit import EdgeList
 from squicx.protocol.sparse import mirrored
 from squicx.protocol.types import Array
 from squicx.report.colours import CATEGORIES, UNGROUPED
-from squicx.report.layout import positions
+from squicx.report.communities import communities
+from squicx.report.layout import positions, spacing
 from squicx.report.words import counted
 
 MAX_NODES = 600
@@ -38,24 +40,34 @@ class Network:
     degrees: Array
     caption: str
 
-    @property
+    @cached_property
     def sizes(self) -> Array:
         """Each node's radius, as a share of the picture's height."""
-        largest = np.clip(0.3 / np.sqrt(max(len(self.variables), 1)), 0.002, 0.028)
-        return largest * (0.4 + 0.6 * np.sqrt(self.degrees / self.degrees.max(initial=1)))
+        sizes = self._boldness * (0.4 + 0.6 * np.sqrt(self.degrees / self.degrees.max(initial=1)))
+        if len(sizes) < 2:
+            return sizes
+        return sizes * min(0.2 * spacing(self.points) / np.median(sizes), 1)
+
+    @property
+    def _boldness(self) -> float:
+        return min(0.3 / np.sqrt(max(len(self.variables), 1)), 0.028)
 
     def community_colours(self) -> list[str]:
         return [CATEGORIES[k % len(CATEGORIES)] if k >= 0 else UNGROUPED for k in self.community]
 
-    def edge_weights(self) -> Array:
+    def _edge_weights(self) -> Array:
         """How boldly to draw each edge, from 0 to 1."""
         weights = np.abs(self.edges.partial_correlation)
         return np.minimum(weights / np.quantile(weights, 0.98), 1) if weights.size else weights
 
+    def edge_widths(self) -> Array:
+        """In points, for a picture that is six inches high."""
+        return 0.25 + 100 * self._boldness * (0.15 + self._edge_weights())
+
     def edge_opacities(self) -> Array:
         """The more edges there are, the more the weak ones fade."""
-        faintest = np.clip(5 / np.sqrt(max(len(self.edges.rows), 1)), 0.06, 0.35)
-        return faintest + (0.8 - faintest) * self.edge_weights() ** 1.5
+        faintest = np.clip(20 * max(len(self.edges.rows), 1) ** -0.65, 0.06, 0.4)
+        return faintest + (0.8 - faintest) * self._edge_weights() ** 1.5
 
 
 def hubs(edges: EdgeList, size: int) -> Array:
@@ -71,7 +83,7 @@ def drawn_network(edges: EdgeList, size: int, max_nodes: int = MAX_NODES) -> Net
         variables = variables[np.isin(variables, _around_hubs(edges, ranking, max_nodes))]
     inside = renumbered(edges, variables, size)
     drawn = _strongest(inside, len(variables), _EDGES_PER_NODE * max(max_nodes, MAX_NODES))
-    community = _communities(drawn, len(variables))
+    community = communities(drawn, len(variables))
     caption = _caption(size, n_linked, len(variables), len(edges.rows), len(drawn.rows))
     points = positions(drawn, community)
     return Network(variables, drawn, community, points, degrees[variables], caption)
@@ -117,19 +129,6 @@ def _strongest(edges: EdgeList, size: int, limit: int) -> EdgeList:
     for ends in (edges.rows, edges.cols):
         np.minimum.at(first, ends, order)
     return edges.take(np.sort(np.argsort(~np.isin(order, first), kind="stable")[:limit]))
-
-
-def _communities(edges: EdgeList, size: int) -> Array:
-    import networkx as nx
-
-    graph = nx.Graph()
-    columns = edges.rows, edges.cols, np.abs(edges.partial_correlation)
-    graph.add_weighted_edges_from(zip(*(column.tolist() for column in columns), strict=True))
-    found = nx.community.louvain_communities(graph, seed=0) if graph else []
-    community = np.full(size, -1)
-    for number, members in enumerate(sorted(found, key=lambda nodes: (-len(nodes), min(nodes)))):
-        community[list(members)] = number
-    return community
 
 
 def _caption(size: int, n_linked: int, n_nodes: int, n_edges: int, n_drawn: int) -> str:

@@ -114,7 +114,7 @@ def _picture(network: Network, groups: Sequence[str] | None) -> dict[str, Any]:
         "groupColours": [legend.get(label, UNGROUPED) for label in labels],
         "legend": [[words.clipped(label, _NAME_WIDTH), legend[label]] for label in sorted(legend)],
         "drawn": _edge_columns(network.edges),
-        "weights": network.edge_weights().round(2).tolist(),
+        "widths": network.edge_widths().round(2).tolist(),
         "opacities": network.edge_opacities().round(2).tolist(),
     }
 

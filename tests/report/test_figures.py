@@ -1,3 +1,4 @@
+import networkx as nx
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -6,6 +7,7 @@ from scipy.spatial.distance import pdist, squareform
 
 from squicx import InputError, report
 from squicx.fit import EdgeList
+from squicx.report.communities import communities
 from squicx.report.network import drawn_network
 
 OF_A_FIT = [getattr(report, name) for name in report.__all__ if name != "plot_selection"]
@@ -33,11 +35,26 @@ def test_planted_communities_are_found_and_drawn_apart():
     assert np.array_equal(planted[distances.argmin(axis=1)], planted)
 
 
+@pytest.mark.parametrize(
+    "graph", [nx.karate_club_graph(), nx.les_miserables_graph(), nx.grid_2d_graph(15, 15)]
+)
+def test_communities_have_the_modularity_that_networkx_reaches(fit_of, graph):
+    fit = fit_of(sp.eye_array(len(graph)) - nx.to_scipy_sparse_array(graph) / 200)
+    labels, graph = communities(EdgeList.of(fit.precision), len(graph)), fit.to_networkx()
+    ours = [np.array(fit.names)[labels == k] for k in range(labels.max() + 1)]
+    theirs = nx.community.louvain_communities(graph, seed=0)
+    assert nx.community.modularity(graph, ours) > nx.community.modularity(graph, theirs) - 0.015
+    assert [*map(len, ours)] == sorted(map(len, ours), reverse=True)
+
+
 @pytest.mark.parametrize("sizes", [[2], [3, 1, 1], [40, 40, 5], [2] * 300, [300] + [3] * 100])
 def test_no_node_hides_another(banded, sizes):
     network = network_of(sp.block_diag([banded(size) for size in sizes]))
     assert len(network.points) == sum(sizes)
-    assert pdist(network.points).min() > 2 * network.sizes.min()
+    radii = 2 * network.sizes
+    assert (
+        pdist(network.points) > radii[np.transpose(np.triu_indices(len(radii), 1))].max(axis=1)
+    ).all()
 
 
 def test_a_part_has_the_largest_hub_and_only_true_edges(banded):

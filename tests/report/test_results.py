@@ -102,12 +102,12 @@ def test_a_large_graph_with_long_names_stays_under_5_mb(fit_of, banded, tmp_path
     assert len(pd.read_csv(tmp_path / "edges.csv")) == 4 * 6000 - 10
 
 
-def test_saving_imports_neither_matplotlib_nor_pandas(small_fit, tmp_path):
+def test_saving_imports_no_slow_package(small_fit, tmp_path):
     small_fit.save(tmp_path)
     code = "import squicx, sys; squicx.load('.').save('again'); print(*sys.modules)"
     modules = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True).split()
     assert "jinja2" in modules
-    assert not {"matplotlib", "pandas"} & {*modules}
+    assert not {"matplotlib", "networkx", "pandas"} & {*modules}
 
 
 def test_study_report(tmp_path):

@@ -46,7 +46,7 @@ function drawOverview() {
   const { a, b, r } = data.drawn;
   picture.show(
     data.points.map(([x, y], id) => ({ id, x, y, name: data.names[id], size: data.sizes[id], colour: colourOf(id) })),
-    a.map((_, k) => ({ a: a[k], b: b[k], r: r[k], weight: data.weights[k], opacity: data.opacities[k] })),
+    a.map((_, k) => ({ a: a[k], b: b[k], r: r[k], width: data.widths[k], opacity: data.opacities[k] })),
   );
   showsOverview = true;
 }
@@ -60,7 +60,7 @@ function drawRing(centre, neighbours) {
   });
   picture.show(
     [node(centre, 0, 0, 0.022), ...ring],
-    neighbours.map(({ id, r }) => ({ a: centre, b: id, r, weight: Math.abs(r / neighbours[0].r), opacity: 1 })),
+    neighbours.map(({ id, r }) => ({ a: centre, b: id, r, width: 0.5 + 2.5 * Math.abs(r / neighbours[0].r), opacity: 1 })),
   );
   showsOverview = false;
 }

@@ -1,4 +1,4 @@
-// Draws nodes {id, name, x, y, size, colour} and edges {a, b, r, weight, opacity} in an SVG element,
+// Draws nodes {id, name, x, y, size, colour} and edges {a, b, r, width, opacity} in an SVG element,
 // with zoom and pan. Names only ever go in as text.
 class Picture {
   constructor(svg, onPick) {
@@ -23,11 +23,10 @@ class Picture {
     this.nodes = new Map(nodes.map((node) => [node.id, { ...node }]));
     // The strongest edges are drawn last, on top.
     this.edges = edges.map((edge) => ({ ...edge })).reverse();
-    const boldness = 150 * Math.max(0, ...nodes.map((node) => node.size));
     for (const edge of this.edges) {
       edge.element = this.add(lines, "line", {
         class: edge.r > 0 ? "positive" : "negative",
-        "stroke-width": (0.25 + edge.weight) * boldness,
+        "stroke-width": `${edge.width}pt`,
         "stroke-opacity": edge.opacity,
       });
     }
@@ -90,7 +89,7 @@ class Picture {
       node.left = width / 2 + (node.x - this.view.x) * scale;
       node.top = height / 2 - (node.y - this.view.y) * scale;
       // Nodes grow more slowly than the gaps between them.
-      node.radius = Math.min(2 * node.size * Math.min(scale, Math.sqrt(260 * scale)), 20);
+      node.radius = Math.min(2 * node.size * Math.min(scale, 4 * scale ** 0.75), 20);
       node.element.setAttribute("cx", node.left);
       node.element.setAttribute("cy", node.top);
       node.element.setAttribute("r", node.radius);
