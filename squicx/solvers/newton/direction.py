@@ -9,17 +9,17 @@ import math
 
 import numpy as np
 
-from squicx.protocol.newton import NewtonModel
+from squicx.protocol.newton import NewtonModel, Symmetric
 from squicx.protocol.sparse import with_values
 from squicx.protocol.types import Array
 from squicx.solvers.component import Component
 from squicx.solvers.newton.settings import NewtonSettings
 
 _SWEEPS_PER_ROUND = 4
-_ROUNDS = 3
+_ROUNDS = 8
 _PLAIN_SWEEPS = 100
-_GRADIENT_STEPS = 30
-_FACES = 6
+_GRADIENT_STEPS = 200
+_FACES = 12
 
 
 def newton_direction(
@@ -104,6 +104,6 @@ class _Quadratic:
     def _hessian(self, D: Array) -> Array:
         return self._sandwich(self.model.W, D)
 
-    def _sandwich(self, outer: object, D: Array) -> Array:
+    def _sandwich(self, outer: Symmetric, D: Array) -> Array:
         product = self.backend.sandwich(outer, with_values(self.model.precision, D), self.run)
         return (product + product[self.model.mirror]) / 2

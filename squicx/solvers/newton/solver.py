@@ -19,7 +19,7 @@ from squicx.solvers.newton.settings import NewtonSettings
 _MAX_ITER = 300
 _SMALLEST_DROP = 1e-15
 # Iterations in a row that may lower neither `kkt` nor the objective.
-_PATIENCE = 5
+_PATIENCE = 8
 # W, S, the factor in three forms, and the scalar descent's product.
 _DENSE_BYTES_PER_ENTRY = 48
 
@@ -177,5 +177,5 @@ class _Newton:
             raise Stopped("max_iter")
         earlier, recent = self.history[:-_PATIENCE], self.history[-_PATIENCE:]
         is_flat = earlier and earlier[-1].objective - current.objective <= 10 * current.rounding
-        if is_flat and min(line.kkt for line in recent) > 0.9 * min(line.kkt for line in earlier):
+        if is_flat and min(line.kkt for line in recent) >= min(line.kkt for line in earlier):
             self._refine()
