@@ -8,6 +8,8 @@ from squicx.errors import ConvergenceWarning, DataWarning, InputError
 if TYPE_CHECKING:
     from squicx.api import concord, glasso
     from squicx.fit import Fit
+    from squicx.io.pairs import read_graph, read_penalty
+    from squicx.io.reading import read
     from squicx.io.saved import load
     from squicx.problem.data import Covariance
     from squicx.problem.penalty import Penalty
@@ -36,6 +38,9 @@ __all__ = [
     "glasso",
     "load",
     "path",
+    "read",
+    "read_graph",
+    "read_penalty",
     "select",
 ]
 
@@ -56,6 +61,9 @@ _HOMES = {
     "path": "squicx.selection.paths",
     "select": "squicx.selection.choice",
     "load": "squicx.io.saved",
+    "read": "squicx.io.reading",
+    "read_graph": "squicx.io.pairs",
+    "read_penalty": "squicx.io.pairs",
 }
 _PUBLIC_MODULES = ("datasets", "ddsg", "distributed", "estimators", "report", "squic")
 
