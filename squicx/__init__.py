@@ -17,10 +17,12 @@ if TYPE_CHECKING:
     from squicx.selection.paths import Path, path
     from squicx.selection.stability import bootstrap
     from squicx.solvers.concord import ConcordColumn, ConcordCov, ConcordObs, ConcordProximal
+    from squicx.solvers.newton import BlockSolver, ScalarSolver
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "BlockSolver",
     "Choice",
     "ConcordColumn",
     "ConcordCov",
@@ -33,6 +35,7 @@ __all__ = [
     "InputError",
     "Path",
     "Penalty",
+    "ScalarSolver",
     "bootstrap",
     "concord",
     "glasso",
@@ -46,6 +49,8 @@ __all__ = [
 
 # Imported on first use, so that `import squicx` is quick.
 _HOMES = {
+    "BlockSolver": "squicx.solvers.newton",
+    "ScalarSolver": "squicx.solvers.newton",
     "glasso": "squicx.api",
     "concord": "squicx.api",
     "ConcordColumn": "squicx.solvers.concord",
