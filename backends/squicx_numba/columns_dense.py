@@ -45,21 +45,14 @@ class DenseSweeps:
         self._active[used], self._beta[used] = coefficients.indices, coefficients.data
 
     def sweep(self, accuracy: float, relaxation: float) -> float:
-        change, size = 0.0, len(self._W)
+        change = 0.0
         for offset in range(0, self._lanes[0][1], self._panel):
             self._run.check()
             ends = np.array([stop for _, stop in self._lanes])
             firsts = np.minimum([start + offset for start, _ in self._lanes], ends)
             lasts = np.minimum(firsts + self._panel, ends)
             change = max(change, self._update_panels(firsts, lasts, accuracy, relaxation))
-            panels = (self._fresh, firsts, lasts)
-            if len(firsts) > 1:
-                columns = (self._active, self._beta, self._counts, self._pivots)
-                _reconcile(*panels, self._S, self._penalty, *columns)
-            self._run.map(
-                lambda rows, panels=panels: _write_panels(*rows, self._W, *panels),  # type: ignore[misc]
-                self._lanes if size else [],
-            )
+            self._write(firsts, lasts)
         return change
 
     def _update_panels(
@@ -82,6 +75,13 @@ class DenseSweeps:
                 return float(changes.max())
             more = ((0, 0), (0, self._active.shape[1]))
             self._active, self._beta = np.pad(self._active, more), np.pad(self._beta, more)
+
+    def _write(self, firsts: Array, lasts: Array) -> None:
+        panels = (self._fresh, firsts, lasts)
+        if len(firsts) > 1:
+            columns = (self._active, self._beta, self._counts, self._pivots)
+            _reconcile(*panels, self._S, self._penalty, *columns)
+        self._run.map(lambda rows: _write_panels(*rows, self._W, *panels), self._lanes)
 
     def _used(self) -> Array:
         return np.arange(self._active.shape[1]) < self._counts[:, None]

@@ -173,7 +173,8 @@ def _resume(
         w[support[a]] = a + 1
     count = 0
     for e in range(column[0].size):
-        if slot := int(w[column[0][e]]):
+        slot = int(w[column[0][e]])
+        if slot > 0:
             active[count], beta[count] = e, values[slot - 1]
             count += 1
     for i in support:

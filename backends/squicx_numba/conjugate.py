@@ -6,8 +6,8 @@ import scipy.sparse as sp
 from squicx.protocol.types import Array
 from squicx.runtime.run import Run, spans
 from squicx_numba.compiler import kernel
+from squicx_numba.simd import LANES, combine_lanes
 
-_PANEL = 16
 _MOST_STEPS = 5000
 
 
@@ -22,31 +22,19 @@ def solve_definite(
 
     def solve(span: tuple[int, int]) -> bool:
         part, width = slice(*span), span[1] - span[0]
-        residual, unknown = np.zeros((2, len(targets), _PANEL))
+        residual, unknown = np.zeros((2, len(targets), LANES))
         residual[:, :width], unknown[:, :width] = targets[:, part], guess[:, part]
         is_solved = _solve_panel(*arrays, 1 / diagonal, residual, unknown, accuracy)
         solution[:, part] = unknown[:, :width]
         return is_solved
 
-    return solution if all(run.map(solve, spans(targets.shape[1], _PANEL))) else None
+    return solution if all(run.map(solve, spans(targets.shape[1], LANES))) else None
 
 
 @kernel
 def _multiply(indptr: Array, indices: Array, data: Array, panel: Array, product: Array) -> None:
-    flat = panel.reshape(panel.size)
     for i in range(indptr.size - 1):
-        row = product[i]
-        for c in range(_PANEL):
-            row[c] = 0
-        add_rows(row, flat, indices, data, indptr[i], indptr[i + 1])
-
-
-@kernel
-def add_rows(row: Array, flat: Array, indices: Array, data: Array, first: int, last: int) -> None:
-    for e in range(first, last):
-        value, start = data[e], np.uint64(indices[e]) * np.uint64(_PANEL)
-        for c in range(row.size):
-            row[c] += value * flat[start + np.uint64(c)]
+        combine_lanes(product, i * LANES, panel, 0, indices, data, (indptr[i], indptr[i + 1]))
 
 
 @kernel
@@ -60,7 +48,7 @@ def _solve_panel(
     accuracy: float,
 ) -> bool:
     """`residual` starts as the targets. The preconditioner is the diagonal, `1 / scale`."""
-    size, width = residual.shape
+    size, width = len(residual), LANES
     direction, product = np.zeros((size, width)), np.empty((size, width))
     length, energy, ratio = np.ones(width), np.ones(width), np.zeros(width)
     _multiply(indptr, indices, data, unknown, product)

@@ -6,8 +6,11 @@ import numpy as np
 
 from squicx.protocol.types import Array
 from squicx_numba.compiler import kernel
+from squicx_numba.simd import LANES, add_lanes, combine_lanes
 
-_MOST_ROUNDS = 12
+_MOST_ROUNDS = 150
+_ROUNDS_PER_FACTORIZATION = 8
+_MOST_CONJUGATE_STEPS = 12
 
 
 @kernel
@@ -15,32 +18,94 @@ def solve_lasso(gram: Array, target: Array, penalty: Array, beta: Array, accurac
     """Minimise `beta' gram beta / 2 - beta' target + penalty' |beta|` in place.
 
     The rows of `gram`, and `target`, are padded with zeros to whole vectors. `target` is
-    overwritten. Coordinate descent crawls where `gram` is badly conditioned, so once it has
-    cost as much as a factorisation would, the support's linear system is solved outright.
+    overwritten. Coordinate descent finds the support but crawls where the variables are
+    correlated, so it alternates with conjugate gradients on the support, and now and then with
+    an exact solve.
     """
-    residual = target
-    for a in range(beta.size):
-        if beta[a] != 0:
-            _subtract_row(residual, gram, a, beta[a])
-    for _ in range(_MOST_ROUNDS):
-        for _ in range(16 + beta.size // 2):
-            moved = 0.0
-            for a in range(beta.size):
-                pull = residual[a] + beta[a]
-                step = pull - min(max(pull, -penalty[a]), penalty[a]) - beta[a]
-                if step != 0:
-                    beta[a] += step
-                    moved = max(moved, abs(step))
-                    _subtract_row(residual, gram, a, step)
-            if not accuracy < moved < 1e9:
-                return
-        _solve_on_support(gram, residual, penalty, beta)
+    size, residual = beta.size, target
+    work, everything = np.zeros((5, target.size), gram.dtype), np.arange(size)
+    _multiply(gram, everything, beta, work[0])
+    for a in range(size):
+        residual[a] -= work[0, a]
+    before = np.inf
+    for round_number in range(1, _MOST_ROUNDS):
+        moved = 0.0
+        for a in range(size):
+            pull = residual[a] + beta[a]
+            step = pull - min(max(pull, -penalty[a]), penalty[a]) - beta[a]
+            if step != 0:
+                beta[a] += step
+                moved = max(moved, abs(step))
+                _subtract_row(residual, gram, a, step)
+        if not accuracy < moved < 1e9:
+            return
+        if round_number % _ROUNDS_PER_FACTORIZATION == 0 and moved > before / 2:
+            _solve_on_support(gram, residual, penalty, beta)
+        else:
+            _descend_on_support(gram, residual, penalty, beta, accuracy, work, everything)
+        before = moved
 
 
 @kernel
 def _subtract_row(residual: Array, gram: Array, row: int, weight: float) -> None:
-    for b in range(gram.shape[1]):
-        residual[b] -= gram[row, b] * weight
+    for column in range(0, gram.shape[1], LANES):
+        add_lanes(residual, gram, row, column, -weight)
+
+
+@kernel
+def _multiply(gram: Array, everything: Array, vector: Array, out: Array) -> None:
+    for column in range(0, gram.shape[1], LANES):
+        combine_lanes(out, column, gram, column, everything, vector, (0, everything.size))
+
+
+@kernel
+def _descend_on_support(
+    gram: Array,
+    residual: Array,
+    penalty: Array,
+    beta: Array,
+    accuracy: float,
+    work: Array,
+    everything: Array,
+) -> None:
+    """Conjugate gradients with the signs held. A coefficient that would cross zero stops there."""
+    size, number = beta.size, gram.dtype.type
+    slope, left, direction, product, step = work[0], work[1], work[2], work[3], work[4]
+    energy = number(0)
+    for a in range(size):
+        slope[a] = residual[a] - math.copysign(penalty[a], beta[a]) if beta[a] != 0 else 0
+        left[a], direction[a], step[a] = slope[a], slope[a], 0
+        energy += slope[a] * slope[a]
+    for _ in range(_MOST_CONJUGATE_STEPS):
+        if not energy > accuracy * accuracy:
+            break
+        _multiply(gram, everything, direction, product)
+        curvature, new_energy = number(0), number(0)
+        for a in range(size):
+            curvature += direction[a] * product[a]
+        if not curvature > 0:
+            return
+        length = energy / curvature
+        for a in range(size):
+            step[a] += length * direction[a]
+            left[a] -= length * product[a] * number(beta[a] != 0)
+            new_energy += left[a] * left[a]
+        ratio, energy = new_energy / energy, new_energy
+        for a in range(size):
+            direction[a] = left[a] + ratio * direction[a]
+    for _ in range(4):
+        for a in range(size):
+            direction[a] = -beta[a] if (beta[a] + step[a]) * beta[a] < 0 else step[a]
+            step[a] /= number(3)
+        _multiply(gram, everything, direction, product)
+        gain = number(0)
+        for a in range(size):
+            gain += direction[a] * (slope[a] - product[a] / number(2))
+        if gain > 0:
+            for a in range(size):
+                beta[a] += direction[a]
+                residual[a] -= product[a]
+            return
 
 
 @kernel
@@ -107,7 +172,7 @@ def _substitute(factor: Array, values: Array) -> None:
 
 @kernel
 def padded(size: int) -> int:
-    return (size + 7) // 8 * 8
+    return (size + LANES - 1) // LANES * LANES
 
 
 @kernel

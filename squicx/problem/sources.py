@@ -10,6 +10,9 @@ from squicx.protocol.types import Array, Entries
 from squicx.runtime.run import Run, spans
 
 _TILE = 1024
+_STRIPE = 256
+# Longer sums lose too much in float32.
+_MOST_FLOAT32_SAMPLES = 4096
 
 
 class Source(ABC):
@@ -26,6 +29,17 @@ class Source(ABC):
     def block(self, rows: Array, cols: Array) -> Array:
         """A new float64 array of these rows and columns."""
 
+    def square(self, variables: Array, scale: Array, dtype: type, run: Run) -> Array:
+        """The block of these variables, times `scale[i] * scale[j]`."""
+        square: Array = np.empty((len(variables),) * 2, dtype)
+
+        def fill(span: tuple[int, int]) -> None:
+            rows = slice(*span)
+            square[rows] = self.block(variables[rows], variables) * np.outer(scale[rows], scale)
+
+        run.map(fill, spans(len(variables), _STRIPE))
+        return square
+
     def large_entries(self, floor: Array, backend: ProductKernels, run: Run) -> Entries:
         """The entries above the diagonal whose size exceeds `floor[i] * floor[j]`."""
         ranges = [np.arange(*span, dtype=np.int32) for span in spans(self.size, _TILE)]
@@ -38,8 +52,9 @@ class Source(ABC):
                 run.report("covariance", index / len(tiles))
             tile = self.block(rows, cols)
             is_large = np.abs(tile) > np.outer(floor[rows], floor[cols])
-            i, j = np.nonzero(is_large & (rows[:, None] < cols))
-            return Entries(rows[i], cols[j], tile[i, j])
+            is_large &= rows[:, None] < cols
+            across = np.broadcast_to(cols, tile.shape)[is_large]
+            return Entries(np.repeat(rows, is_large.sum(axis=1)), across, tile[is_large])
 
         return Entries.join(run.map(scan, range(len(tiles))))
 
@@ -77,9 +92,20 @@ class SampleSource(Source):
     def block(self, rows: Array, cols: Array) -> Array:
         return self._rows(rows) @ self._rows(cols).T
 
+    def square(self, variables: Array, scale: Array, dtype: type, run: Run) -> Array:
+        if self.factor.shape[1] > _MOST_FLOAT32_SAMPLES:
+            return super().square(variables, scale, dtype, run)
+        factor: Array = (self._rows(variables) * scale[:, None]).astype(dtype, copy=False)
+        square: Array = np.empty((len(variables),) * 2, dtype)
+
+        def fill(span: tuple[int, int]) -> None:
+            np.matmul(factor[slice(*span)], factor.T, out=square[slice(*span)])
+
+        run.map(fill, spans(len(variables), _STRIPE))
+        return square
+
     def _rows(self, rows: Array) -> Array:
-        is_range = len(rows) > 0 and bool((np.diff(rows) == 1).all())
-        return self.factor[rows[0] : rows[-1] + 1] if is_range else self.factor[rows]
+        return self.factor[_as_slice(rows)]
 
     def large_entries(self, floor: Array, backend: ProductKernels, run: Run) -> Entries:
         return backend.large_products(self.factor, self.factor, (floor, floor), True, run)
@@ -100,7 +126,14 @@ class MatrixSource(Source):
         return len(self.matrix)
 
     def block(self, rows: Array, cols: Array) -> Array:
-        return self.matrix.take(rows, axis=0).take(cols, axis=1)
+        stripe, across = self.matrix[_as_slice(rows)], _as_slice(cols)
+        return stripe[:, across].copy() if isinstance(across, slice) else stripe.take(cols, axis=1)
 
     def entries(self, rows: Array, cols: Array, backend: ProductKernels, run: Run) -> Array:
         return self.matrix[rows, cols]
+
+
+def _as_slice(indices: Array) -> slice | Array:
+    """Consecutive indices as a slice, which spares a copy."""
+    is_range = len(indices) > 0 and bool((np.diff(indices) == 1).all())
+    return slice(indices[0], indices[-1] + 1) if is_range else indices

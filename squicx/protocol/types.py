@@ -39,7 +39,10 @@ class PenaltyForm:
     overrides: sp.csr_array | None = None
 
     def at(self, rows: Array, cols: Array) -> Array:
-        values = self.level * self.weights[rows] * self.weights[cols]
+        if self.weights.min() == self.weights.max():
+            values = np.full(len(rows), self.level * self.weights[0] * self.weights[0])
+        else:
+            values = self.level * (self.weights.take(rows) * self.weights.take(cols))
         if self.overrides is not None and len(rows):
             places = locate(self.overrides, rows, cols)
             values[places >= 0] = self.overrides.data[places[places >= 0]]

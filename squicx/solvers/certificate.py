@@ -10,7 +10,7 @@ from squicx.protocol.sparse import row_indices, with_values
 from squicx.protocol.types import Array
 from squicx.solvers.component import Certificate, Component
 
-EXACT_UP_TO = 1024
+EXACT_UP_TO = 600
 _PROBES = 16
 _PER_KIND = 8
 _INDEFINITE = Certificate(math.inf, is_exact=True)

@@ -25,7 +25,6 @@ _DECAY = 0.9
 _SPARSE_FROM = 1500
 # A sparse entry costs about this many dense ones.
 _SPARSE_COST = 12
-_FLOAT32_TOL = 1e-5
 
 
 @dataclass(frozen=True)
@@ -37,6 +36,7 @@ class ColumnSolver:
         float32: Begin dense sweeps in float32.
         drop: Entries of a sparse W under this are left out at first. By default, `tol`.
         relaxation: How far a dense column moves past its optimum, from 1 (not at all) up to 2.
+            By default it follows the rate of convergence.
         screen: Split the problem into connected components.
     """
 
@@ -44,7 +44,7 @@ class ColumnSolver:
     storage: str = "auto"
     float32: bool = True
     drop: float | None = None
-    relaxation: float = 1.0
+    relaxation: float | None = None
     screen: bool = True
 
     def __post_init__(self) -> None:
@@ -52,7 +52,7 @@ class ColumnSolver:
             raise InputError(f"storage must be one of {_STORAGES}, not {self.storage!r}.")
         if self.drop is not None and not self.drop > 0:
             raise InputError(f"drop must be positive, not {self.drop!r}.")
-        if not 1 <= self.relaxation < 2:
+        if self.relaxation is not None and not 1 <= self.relaxation < 2:
             raise InputError(f"relaxation must be from 1 up to 2, not {self.relaxation!r}.")
 
     def solve(self, component: Component, start: sp.csr_array | None, goal: Goal) -> Solution:
@@ -96,14 +96,14 @@ class ColumnSolver:
 
         state = SparseState(soft, sweeping.regressions)
         drop = self.drop or sweeping.goal.tol
-        return sweeping.run(SparseSweeper(component, state, drop, is_hopeless), 1.0)
+        return sweeping.run(SparseSweeper(component, state, drop, is_hopeless), 1.0, 0.15)
 
     def _sweep_dense(
         self, sweeping: Sweeping, start: sp.csr_array | None, soft: sp.csr_array | None
     ) -> Solution:
         """Try the quick way first and the safe way last, each from the best W that is left."""
-        component, carried = sweeping.component, None
-        for dtype, cautious in self._dense_stages(component, sweeping.goal):
+        component, carried, decays = sweeping.component, None, soft is not None
+        for dtype, cautious in self._dense_stages():
             _require_memory(component, dtype)
             S = component.dense(dtype)
             is_last = cautious and dtype is np.float64
@@ -116,8 +116,10 @@ class ColumnSolver:
             )
             resolution, patience = 2 * np.finfo(dtype).eps, 200 if is_last else 20
             sweeper = DenseSweeper(sweeps, f"column (dense {S.dtype})", float(resolution), patience)
+            # Where W dies away, sweeps converge fast and the change in W overstates `kkt`.
+            relaxation = 1.0 if cautious else self.relaxation or (1.0 if decays else None)
             try:
-                return sweeping.run(sweeper, 1.0 if cautious else self.relaxation)
+                return sweeping.run(sweeper, relaxation, 0.15 if decays else 3.0)
             except Failed as failure:
                 if is_last:
                     raise
@@ -127,7 +129,7 @@ class ColumnSolver:
                 del S, W, sweeps, sweeper
         raise AssertionError("the last stage returns or raises")
 
-    def _dense_stages(self, component: Component, goal: Goal) -> Iterator[tuple[type, bool]]:
+    def _dense_stages(self) -> Iterator[tuple[type, bool]]:
         """Each stage's precision, and whether it updates the columns cautiously."""
         if self.float32:
             yield np.float32, False

@@ -11,7 +11,7 @@ from squicx.backend import Backend
 from squicx.problem.sources import Source
 from squicx.protocol.sparse import locate, mirrored, row_indices
 from squicx.protocol.types import Array, PenaltyForm
-from squicx.runtime.run import Run, spans
+from squicx.runtime.run import Run
 
 
 @dataclass(eq=False)
@@ -59,13 +59,9 @@ class Component:
         return block
 
     def dense(self, dtype: type = np.float64) -> Array:
-        S: Array = np.empty((self.size, self.size), dtype)
-
-        def fill(span: tuple[int, int]) -> None:
-            S[slice(*span)] = self.dense_rows(np.arange(*span))
-
         with self.run.phase("covariance"):
-            self.run.map(fill, spans(self.size, 256))
+            S = self.source.square(self.variables, self.shrink, dtype, self.run)
+        np.fill_diagonal(S, 1)
         return S
 
     def learn(self, rows: Array, cols: Array) -> int:

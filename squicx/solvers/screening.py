@@ -1,7 +1,7 @@
 """Exact screening: the optimum splits into the connected components of |S_ij| > alpha_ij."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -41,7 +41,7 @@ class Screened:
     ) -> "Screened":
         """`large` holds at least the entries that are over the penalty's floor."""
         form = penalty.off_diagonal
-        bounds = form.level * form.weights[large.rows] * form.weights[large.cols]
+        bounds = replace(form, overrides=None).at(large.rows, large.cols)
         is_kept = np.abs(large.values) > (1 - MARGIN) * bounds
         if form.overrides is not None:
             is_kept &= locate(form.overrides, large.rows, large.cols) < 0

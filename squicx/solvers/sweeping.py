@@ -15,6 +15,8 @@ from squicx.solvers.component import Component, Goal, Iteration, Solution
 from squicx.solvers.starts import assemble
 
 _DEFAULT_MAX_SWEEPS = 5000
+_MOST_WIDENINGS = 200
+_FIRST_ACCURACY = 2e-3
 
 
 class Failed(Exception):
@@ -40,8 +42,11 @@ class Sweeper(Protocol):
 
     def covariance(self) -> Array | sp.csr_array: ...
 
-    def refine(self, has_missed: bool) -> bool:
-        """Remove what keeps a settled W from the optimum. Returns whether there was anything."""
+    def widen(self) -> bool:
+        """Fetch the entries of S that W may now violate. Returns whether there were any."""
+
+    def sharpen(self) -> None:
+        """Leave less out of W, since it has settled and the answer is still not good enough."""
 
 
 @dataclass
@@ -60,8 +65,11 @@ class DenseSweeper:
     def covariance(self) -> Array:
         return self.sweeps.covariance()
 
-    def refine(self, has_missed: bool) -> bool:
+    def widen(self) -> bool:
         return False
+
+    def sharpen(self) -> None:
+        """A dense W leaves nothing out."""
 
 
 @dataclass
@@ -94,9 +102,10 @@ class SparseSweeper:
     def covariance(self) -> sp.csr_array:
         return self.state.W
 
-    def refine(self, has_missed: bool) -> bool:
-        if has_missed:
-            self.drop /= 3
+    def sharpen(self) -> None:
+        self.drop /= 3
+
+    def widen(self) -> bool:
         has_learned = self.component.learn_suspects(self.state.W) > 0
         if has_learned:
             self._penalty = self.component.known_penalty()
@@ -112,22 +121,25 @@ class Sweeping:
     regressions: Regressions
     history: list[Iteration] = field(default_factory=list)
 
-    def run(self, sweeper: Sweeper, relaxation: float, is_warm: bool = False) -> Solution:
-        """Raises `Failed`, `OutOfSweeps` or `Stopped` if it does not converge."""
-        tol, changes = self.goal.tol, []
-        # The change in W under-reports `kkt`, by a factor that each certificate measures.
-        growth, accuracy = 1.0, (1e-4 if is_warm else 3e-3)
+    def run(self, sweeper: Sweeper, relaxation: float | None, growth: float) -> Solution:
+        """Raises `Failed`, `OutOfSweeps` or `Stopped` if it does not converge.
+
+        `growth` is a guess of `kkt` over the change in W, which each certificate corrects. With
+        no `relaxation` given, it follows the rate of convergence.
+        """
+        tol, changes, accuracy = self.goal.tol, [], _FIRST_ACCURACY
+        overshoot = _Relaxation(relaxation)
         best_kkt, misses = math.inf, 0
         while True:
-            change = self._sweep(sweeper, accuracy, relaxation if len(changes) > 1 else 1.0)
+            change = self._sweep(sweeper, accuracy, overshoot.after(changes))
             changes.append(change)
             if not change < 2 or (len(changes) > 2 and not (self.regressions.pivots > 0).all()):
                 raise Failed(has_diverged=True)
-            accuracy = max(min(change, 0.1) / 30 / growth**0.5, sweeper.resolution / 4)
+            accuracy = max(min(change, 0.1) / 30 / max(growth, 1) ** 0.5, sweeper.resolution / 4)
             is_stuck = change <= sweeper.resolution or _has_stalled(changes, sweeper.patience)
             if not (is_stuck or change * growth <= tol):
                 continue
-            if sweeper.refine(has_missed=False) and not is_stuck:
+            if sweeper.widen() and is_stuck and len(changes) < _MOST_WIDENINGS:
                 continue
             precision = assemble(self.regressions)
             certificate = certify(self.component, precision, sweeper.covariance(), self.goal.seed)
@@ -136,10 +148,11 @@ class Sweeping:
                 return Solution(precision, certificate, "converged", sweeper.method, self.history)
             misses = 0 if certificate.kkt < 0.8 * best_kkt else misses + 1
             best_kkt = min(best_kkt, certificate.kkt)
-            if (is_stuck and misses) or misses > 3:
+            if (is_stuck and misses > 1) or misses > 4:
                 raise Failed(has_diverged=math.isinf(best_kkt))
-            sweeper.refine(has_missed=True)
-            growth = 2 * min(certificate.kkt, 100 * tol) / max(change, sweeper.resolution)
+            if misses or certificate.kkt > change:
+                sweeper.sharpen()
+            growth = 1.5 * min(certificate.kkt, 100 * tol) / max(change, sweeper.resolution)
 
     def _sweep(self, sweeper: Sweeper, accuracy: float, relaxation: float) -> float:
         run, most = self.component.run, self.goal.max_iter
@@ -158,6 +171,24 @@ class Sweeping:
         )
         run.report("sweeps", self.goal.progress(change), change)
         return change
+
+
+class _Relaxation:
+    """Successive over-relaxation, raised by Young's formula while convergence stays slow."""
+
+    def __init__(self, fixed: float | None) -> None:
+        self._is_fixed, self._value = fixed is not None, fixed or 1.35
+
+    def after(self, changes: list[float]) -> float:
+        if len(changes) < 2:
+            return 1.0
+        if not self._is_fixed and len(changes) >= 8 and len(changes) % 4 == 0:
+            rate, value = (changes[-1] / max(changes[-5], 1e-300)) ** 0.25, self._value
+            if value - 0.8 < rate < 1:
+                jacobi_rate_squared = (rate + value - 1) ** 2 / (value**2 * rate)
+                best = 2 / (1 + math.sqrt(1 - jacobi_rate_squared))
+                self._value = min(best, value + 0.15, 1.85)
+        return self._value
 
 
 def _has_stalled(changes: list[float], patience: int) -> bool:

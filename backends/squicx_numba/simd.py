@@ -1,0 +1,86 @@
+"""Operations on LANES numbers at once, for loops too short for LLVM to vectorise well.
+
+They use portable vector types, so every processor gets its own widest instructions. Indices
+are not checked.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+LANES = 16
+_FUSED = ("contract",)
+_I32 = ir.IntType(32)
+
+
+class _Operands:
+    def __init__(self, context: Any, builder: Any, signature: Any, values: Any) -> None:
+        self.context, self.builder = context, builder
+        self.kinds, self.values = signature.args, values
+        self.vector = ir.VectorType(context.get_value_type(self.kinds[0].dtype), LANES)
+
+    def array(self, place: int) -> Any:
+        return self.context.make_array(self.kinds[place])(
+            self.context, self.builder, self.values[place]
+        )
+
+    def cast(self, place: int, kind: Any) -> Any:
+        return self.context.cast(self.builder, self.values[place], self.kinds[place], kind)
+
+    def item(self, place: int, index: Any, kind: Any) -> Any:
+        value = self.builder.load(self.builder.gep(self.array(place).data, [index]))
+        return self.context.cast(self.builder, value, self.kinds[place].dtype, kind)
+
+    def lanes(self, place: int, index: Any) -> Any:
+        address = self.builder.gep(self.array(place).data, [index])
+        return self.builder.bitcast(address, self.vector.as_pointer())
+
+    def lanes_of_row(self, place: int, row: Any, column: Any) -> Any:
+        width = self.builder.extract_value(self.array(place).shape, 1)
+        return self.lanes(place, self.builder.add(self.builder.mul(row, width), column))
+
+    def multiply_add(self, total: Any, weight: Any, source: Any) -> None:
+        builder = self.builder
+        first = builder.insert_element(self.vector(ir.Undefined), weight, _I32(0))
+        weights = builder.shuffle_vector(first, first, ir.VectorType(_I32, LANES)(None))
+        product = builder.fmul(weights, builder.load(source, align=4), flags=_FUSED)
+        grown = builder.fadd(builder.load(total, align=4), product, flags=_FUSED)
+        builder.store(grown, total, align=4)
+
+
+@intrinsic
+def add_lanes(_context: Any, out: Any, matrix: Any, row: Any, column: Any, weight: Any) -> Any:
+    """`out[column:][:LANES] += weight * matrix[row, column:][:LANES]`."""
+
+    def emit(*call: Any) -> None:
+        given = _Operands(*call)
+        row, column = given.cast(2, types.intp), given.cast(3, types.intp)
+        source = given.lanes_of_row(1, row, column)
+        given.multiply_add(given.lanes(0, column), given.cast(4, out.dtype), source)
+
+    return types.void(out, matrix, row, column, weight), emit
+
+
+@intrinsic
+def combine_lanes(
+    _context: Any, out: Any, at: Any, matrix: Any, column: Any, rows: Any, weights: Any, span: Any
+) -> Any:
+    """`out.flat[at:][:LANES] = weights[a:b] @ matrix[rows[a:b], column:][:, :LANES]`.
+
+    `span` is (a, b), as int64.
+    """
+
+    def emit(*call: Any) -> None:
+        given = _Operands(*call)
+        builder, column = given.builder, given.cast(3, types.intp)
+        total = cgutils.alloca_once_value(builder, given.vector(None))
+        first, last = cgutils.unpack_tuple(builder, given.values[6], 2)
+        with cgutils.for_range(builder, last, start=first) as loop:
+            source = given.lanes_of_row(2, given.item(4, loop.index, types.intp), column)
+            given.multiply_add(total, given.item(5, loop.index, out.dtype), source)
+        builder.store(builder.load(total), given.lanes(0, given.cast(1, types.intp)), align=4)
+
+    return types.void(out, at, matrix, column, rows, weights, span), emit
