@@ -93,7 +93,8 @@ def draw(study: Study, settings: Settings) -> None:
         said = f"{name}: squicx took {seconds:.3g} s"
         if best := _best_peer(study.rows, name):
             speedups[name] = best["seconds"] / seconds
-            said += f" and {best['solver']} {best['seconds']:.3g} s, a speed-up of {speedups[name]:.1f}."
+            said += f" and {best['solver']} {best['seconds']:.3g} s"
+            said += f", a speed-up of {speedups[name]:.1f}."
         else:
             said += ", and no peer reached the target within its limits."
         study.notes.append(said)

@@ -17,6 +17,7 @@ from squicx.cli.typed import REQUIRED, Key, checked, keys_of
 from squicx.errors import InputError
 from squicx.runtime.memory import parse_size
 
+_FIT_ONLY = {"select", "bootstrap", "penalty_file", "graph_file"}
 _LEAST = {"seed": 0, "bootstrap": 0, "threads": 1, "max_iter": 0, "alpha": 0, "ridge": 0}
 
 
@@ -51,6 +52,8 @@ def _job(composed: Composed, out: Path, arguments: Arguments, comm: Any) -> Job:
             values[group] = checked(choices.procedure_keys(group), values[group], f"{group}.")
     if values.get("study") is None:
         _settle_fit(values, composed, comm)
+    elif ignored := sorted(composed.given.keys() & (_FIT_ONLY - own.keys())):
+        raise InputError(f"{ignored[0]} is for a single fit, not for this study. Leave it out.")
     config = Config(**{name: values[name] for name in shared if name in values})
     study_settings, settings = None, composed.settings
     if config.study is not None:

@@ -1,6 +1,7 @@
 """What the command prints. Users' text is never read as markup or as terminal codes."""
 
 import math
+import os
 import re
 import sys
 from collections.abc import Mapping, Sequence
@@ -15,7 +16,10 @@ def say(text: str, *, is_error: bool = False) -> None:
     stream = sys.stderr if is_error else sys.stdout
     encoding = stream.encoding or "utf-8"
     safe = _CONTROL.sub("?", text).encode(encoding, "backslashreplace").decode(encoding)
-    print(safe, file=stream, flush=True)
+    try:
+        print(safe, file=stream, flush=True)
+    except BrokenPipeError:  # A reader such as `head` has left. The results must still be written.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 def show_pairs(pairs: Mapping[str, Any]) -> None:

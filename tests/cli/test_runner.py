@@ -1,0 +1,137 @@
+import json
+import math
+import os
+import shutil
+import signal
+import sys
+import time
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse as sp
+
+import optimality
+import squicx
+from squicx_experiments import isolation, judge, workloads
+from studies import run_study
+
+MODULE = '''
+"""Squares."""
+import os
+from dataclasses import dataclass
+
+@dataclass
+class Settings:
+    count: int
+    signal: int = 0
+
+def run(study, settings):
+    for k in range(settings.count):
+        study.add(k=k, square=k * k, text="=1+1")
+    study.summary["last"] = k
+    if settings.signal < 0:
+        raise RuntimeError("a fault in the study")
+    if settings.signal:
+        os.kill(os.getpid(), settings.signal)
+        study.add(k=-1)
+
+def draw(study, settings):
+    study.plot("squares", "Squares.", x="k", y="square")
+'''
+CONFIG = "# @package _global_\nstudy: squares\ncount: 9\nsizes: {smoke: {count: 3}}\n"
+
+
+@pytest.fixture
+def squares(tmp_path, monkeypatch):
+    (tmp_path / "experiment").mkdir()
+    (tmp_path / "experiment" / "squares.yaml").write_text(CONFIG)
+    (tmp_path / "squares.py").write_text(MODULE)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, "squares", raising=False)
+    return lambda *words, **more: run_study(
+        "squares", tmp_path, "--config-dir", str(tmp_path), *words, **more
+    )
+
+
+def test_a_study_is_one_config_and_one_module(squares):
+    table, summary, out = squares("seed=7")
+    assert table.square.tolist() == [0, 1, 4]
+    assert table.text[0] == "'=1+1"
+    assert (summary["status"], summary["last"], summary["seed"]) == ("done", 2, 7)
+    assert summary["versions"]["numpy"] == np.__version__
+    assert (out / "squares.png").is_file()
+    assert "Squares." in (out / "report.html").read_text()
+
+
+@pytest.mark.skipif(os.name != "posix", reason="it sends POSIX signals")
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_an_interrupted_study_keeps_its_rows(squares, number):
+    handler = signal.getsignal(number)
+    table, summary, _ = squares(f"signal={int(number)}", "count=4", status=3)
+    assert (table.k.tolist(), summary["status"]) == ([0, 1, 2, 3], "interrupted")
+    assert signal.getsignal(number) is handler
+
+
+def test_a_study_that_crashes_keeps_its_rows(squares, tmp_path):
+    with pytest.raises(RuntimeError, match="a fault"):
+        squares("signal=-1")
+    assert len(pd.read_csv(tmp_path / "squares" / "results.csv")) == 3
+    assert json.loads((tmp_path / "squares" / "summary.json").read_text())["status"] == "failed"
+
+
+def test_a_measurement_past_a_limit_is_a_row_that_says_so():
+    assert isolation.measure(time.sleep, 600, max_seconds=0.1)["status"] == "max_seconds"
+    greedy = [sys.executable, "-c", "import time; x = b'x' * 10**8; time.sleep(600)"]
+    row = isolation.watch(greedy, max_memory="50MB")
+    assert row["status"] == "max_memory" and row["peak_gb"] > 0.05
+    failed = isolation.measure(math.sqrt, -1)
+    assert failed["status"] == "failed" and "ValueError" in failed["detail"]
+    assert isolation.measure(workloads.load, "nothing")["status"] == "refused"
+
+
+def test_a_measurements_peak_is_its_own():
+    ballast = np.ones(2 * 10**7)
+    row = isolation.measure(dict, [("answer", 42)])
+    assert (row["status"], row["answer"]) == ("ok", 42)
+    assert 0 < row["peak_gb"] < ballast.nbytes / 1e9
+
+
+def test_the_judge_agrees_with_the_optimality_conditions(monkeypatch):
+    samples, alpha, _ = workloads.load("clu100")
+    assert np.allclose(samples.mean(axis=0), 0) and np.allclose(samples.std(axis=0), 1)
+    rough = squicx.glasso(samples, 1.1 * alpha, penalize_diagonal=True).precision
+    expected = optimality.kkt(optimality.covariance(samples), rough, alpha, True)
+    indefinite = rough + sp.eye_array(100, k=1) + sp.eye_array(100, k=-1)
+    for exact_up_to, slack in ((5000, 1e-9), (10, 0.05)):
+        monkeypatch.setattr(judge, "EXACT_UP_TO", exact_up_to)
+        assert judge.kkt(samples, rough, alpha) == pytest.approx(expected, rel=slack)
+        assert judge.kkt(samples, indefinite, alpha) == math.inf
+
+
+def test_tolerance_cost(tmp_path):
+    table = run_study("tolerance_cost", tmp_path).table
+    assert (table.kkt <= table.tol).all() and table.agreement.iloc[-1] == 1
+
+
+def test_peers(tmp_path, monkeypatch):
+    monkeypatch.delenv("SQUICX_DATA", raising=False)
+    peers = ["sklearn", *["glasso"] * bool(shutil.which("Rscript"))]
+    table, summary, out = run_study(
+        "peers", tmp_path, "workloads=[golub,clu100]", f"peers={peers}", "cutoff=null"
+    )
+    assert table.status[0] == "skipped"
+    finished = table[table.status == "ok"].set_index("solver")
+    assert {*finished.index} == {"squicx", *summary["peers"]} and "sklearn" in finished.index
+    assert (finished.kkt <= 1e-3).all() and np.ptp(finished.edges) <= 5
+    best = finished.seconds.drop("squicx").min()
+    assert summary["speedups"]["clu100"] == pytest.approx(best / finished.seconds["squicx"])
+    assert (out / "time_against_kkt.png").is_file()
+
+
+def test_limits(tmp_path):
+    table, summary, _ = run_study("limits", tmp_path)
+    assert (table.status == "ok").all() and (table.kkt <= 1e-4).all()
+    assert np.allclose(table.ratio, table.seconds / table.limit_seconds)
+    growth = summary["growth"]["clu100 to tri300"]
+    assert growth["edges"] == pytest.approx(table.edges[1] / table.edges[0])
