@@ -90,7 +90,8 @@ def matching(option: Any, names: list[str], key: str) -> set[int]:
             found.update(place for name in hits for place in places[name])
         else:
             raise InputError(
-                f"dataset.{key} names {word!r}, which is not among {listed(filter(None, names), 8)}."
+                f"dataset.{key} names {word!r}, which is not among "
+                f"{listed(filter(None, names), 8)}."
             )
     return found
 
@@ -152,7 +153,14 @@ def _holds_row_labels(sheet: Sheet, column: int, is_turned: bool) -> bool:
     is_square = sheet.values.shape[0] + 1 == sheet.values.shape[1] - column
     if is_square and sheet.text(column) == (sheet.header or [])[column + 1 :]:
         return True
-    return is_turned and sheet.lines is not None and is_id_name(name)
+    if not is_turned or sheet.lines is None:
+        return False
+    if is_id_name(name):
+        return True
+    codes, others = sheet.values[:, column], sheet.values[:100, column + 1 :]
+    with np.errstate(invalid="ignore"):
+        are_codes = not (codes % 1).any() and len(np.unique(codes)) == len(codes) >= 20
+        return are_codes and bool((others % 1 > 0).any(axis=0).all())
 
 
 def _row_names(sheet: Sheet, reasons: dict[int, str]) -> list[str] | None:

@@ -63,6 +63,7 @@ def missing_code_warnings(table: Table) -> list[str]:
             if others < code / 2 and is_code.sum() >= (1 if code in _USUAL_CODES else 3):
                 return [
                     f"The value {sign * code:.0f} stands far from all the others, but is used as "
-                    f"it is. If it means a missing value, set dataset.missing_code={sign * code:.0f}."
+                    "it is. If it means a missing value, set "
+                    f"dataset.missing_code={sign * code:.0f}."
                 ]
     return []

@@ -74,21 +74,39 @@ def _rows(path: Path) -> list[Row]:
     options = ReadOptions()
     opened = open_file(path, options.size_limit)
     if opened.suffix == ".xlsx":
-        found = list(workbook_rows(opened, options, []))
+        found, separator = list(workbook_rows(opened, options, [])), ""
     else:
-        found = list(split_lines(text_lines(opened, None, []), None, of_names=True)[0])
+        lines, separator = split_lines(text_lines(opened, None, []), None, of_names=True)
+        found = list(lines)
     rows = [(line, [cell.strip() for cell in cells]) for line, cells in found]
-    rows = [(line, cells) for line, cells in rows if any(cells) and not _is_remark(cells)]
+    rows = [
+        (line, cells) for line, cells in rows if any(cells) and not _is_remark(cells, separator)
+    ]
     # A title fills one cell, and a table may stand away from the left edge.
     start = next((k for k, (_, cells) in enumerate(rows) if sum(map(bool, cells)) > 1), None)
     if start is None:
         raise InputError("Found no pairs. Each row must start with the names of two variables.")
     margin = next(k for k, cell in enumerate(rows[start][1]) if cell)
-    return [(line, cells[margin:]) for line, cells in rows[start:]]
+    return _ends_first([(line, cells[margin:]) for line, cells in rows[start:]])
 
 
-def _is_remark(cells: list[str]) -> bool:
-    return cells[0].startswith(("#", "```")) and not any(cells[1:])
+def _ends_first(rows: list[Row]) -> list[Row]:
+    """Columns headed source and target are the ends, wherever they stand."""
+    for k, (_, cells) in enumerate(rows[:5]):
+        header = [cell.lower() for cell in cells]
+        if {"source", "target"} <= set(header):
+            ends = [header.index("source"), header.index("target")]
+            order = ends + [place for place in range(len(header)) if place not in ends]
+            padding = [""] * len(header)
+            return [
+                (line, [(row + padding)[at] for at in order] + row[len(order) :])
+                for line, row in rows[k:]
+            ]
+    return rows
+
+
+def _is_remark(cells: list[str], separator: str) -> bool:
+    return cells[0].startswith(("#", "```")) and (separator == " " or not any(cells[1:]))
 
 
 def _value(cell: str) -> float | None:
@@ -101,7 +119,7 @@ def _are_known(row: Row, names: Collection[str] | None) -> bool:
 
 def _is_header(rows: list[Row], names: Collection[str] | None) -> bool:
     first, last = rows[0][1], rows[-1][1]
-    if first[:2] == ["source", "target"] and len(first) > 2:
+    if [cell.lower() for cell in first[:2]] == ["source", "target"]:
         return True
     if _are_known(rows[0], names):
         return False
@@ -110,9 +128,9 @@ def _is_header(rows: list[Row], names: Collection[str] | None) -> bool:
         for cell, below in zip(first[2:], last[2:], strict=False)
     )
     later = {cell for _, cells in rows[1:] for cell in cells[:2]}
-    is_usual = all(_END_NAME.fullmatch(cell) and cell not in later for cell in first[:2])
-    is_series = any(_END_NAME.match(cell) or cell[:-1] == first[0][:-1] != "" for cell in later)
-    return any(is_over_number) or (is_usual and not is_series)
+    # "gene1, gene2" is an edge if gene3 comes later.
+    is_series = any(cell.rstrip("0123456789") == first[0][:-1] for cell in later)
+    return any(is_over_number) or (all(map(_END_NAME.fullmatch, first[:2])) and not is_series)
 
 
 def _pair(line: int, cells: list[str], known: set[str] | None) -> tuple[str, str]:
@@ -123,6 +141,6 @@ def _pair(line: int, cells: list[str], known: set[str] | None) -> tuple[str, str
         if known is not None and name not in known:
             raise InputError(
                 f"Row {line}, column {column} names {name!r}, which is not among the variables "
-                "that were read. Correct it, or remove the row."
+                "that were read. Correct it, or remove the row. A header must be source, target."
             )
     return min(ends), max(ends)

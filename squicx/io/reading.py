@@ -15,6 +15,7 @@ import scipy.sparse as sp
 from squicx.errors import DataWarning, InputError
 from squicx.io import doubts
 from squicx.io.choosing import choose, matching
+from squicx.io.readers.cells import parse_number
 from squicx.io.readers.formats import find_reader
 from squicx.io.readers.omics import read_classes
 from squicx.io.readers.opening import open_file
@@ -28,7 +29,7 @@ from squicx.problem.samples import counted
 __all__ = ["ReadOptions", "Table", "read", "read_table"]
 
 _OPTIONS = [option.name for option in fields(ReadOptions)]
-_COMMAND_KEY = re.compile(rf"dataset\.({'|'.join(_OPTIONS)})\b(=[a-z]\w*)?")
+_COMMAND_KEY = re.compile(rf"(?<= )dataset\.({'|'.join(_OPTIONS)})\b(?:=([a-z]\w*))?")
 
 
 def read(path: str | os.PathLike[str], **options: Any) -> Any:
@@ -59,11 +60,12 @@ def read(path: str | os.PathLike[str], **options: Any) -> Any:
 
 
 def _in_python_terms(message: str) -> str:
+    """Messages name the command's keys: dataset.header=true is header=True here."""
+
     def keyword(match: re.Match[str]) -> str:
-        value = (match[2] or "")[1:]
-        return match[1] + (
-            value and "=" + (value.title() if value in ("true", "false") else repr(value))
-        )
+        name, word = match.groups()
+        value = {"true": True, "false": False}.get(word, word)
+        return f"{name}={value!r}" if word else name
 
     return _COMMAND_KEY.sub(keyword, message)
 
@@ -109,54 +111,55 @@ def read_table(path: str | os.PathLike[str], options: ReadOptions | None = None)
 
 
 def _blank_codes(sheet: Sheet, codes: list[str]) -> None:
+    """Make the codes that are numbers missing. The reader has dealt with words."""
     for code in codes:
-        try:
-            number = float(code)
-        except ValueError:
-            continue  # The reader has dealt with words.
-        values = sheet.values.astype(float, copy=sheet.values.dtype != float)
-        if sp.issparse(values) and number == 0:
+        if (number := parse_number(code, ".")) is None:
+            continue
+        if sheet.values.dtype.kind != "f":
+            sheet.values = sheet.values.astype(float)
+        if sp.issparse(sheet.values) and number == 0:
             raise InputError("In a sparse matrix, dataset.missing_code cannot be 0.")
-        stored = values.data if sp.issparse(values) else values
-        is_code = stored == (
-            sheet.values.dtype.type(number) if sheet.values.dtype.kind == "f" else number
-        )
+        stored = sheet.values.data if sp.issparse(sheet.values) else sheet.values
+        is_code = stored == number
         stored[is_code] = np.nan
-        sheet.values = values
         sheet.notes.append(f"Took {counted(int(is_code.sum()), 'cell')} of {code} as missing.")
 
 
 def _as_covariance(sheet: Sheet, options: ReadOptions) -> Table | None:
-    """The sheet as a covariance matrix, if it is one. One triangle is enough."""
-    height, width = sheet.values.shape
-    table = None
-    if height <= width <= height + 5 and not sheet.has_variables_in_rows:
-        whole = replace(options, columns=None, drop=None, transpose=False, labels=None)
-        try:
-            table = choose(replace(sheet, notes=[*sheet.notes], warnings=[*sheet.warnings]), whole)
-        except InputError:
-            if options.n_samples is not None:
-                raise
-    if table is not None and table.n == table.p > 1:
-        values = (
-            table.values.toarray()
-            if sp.issparse(table.values) and options.n_samples
-            else table.values
-        )
-        if (
-            not sp.issparse(values)
-            and (np.isnan(values) ^ np.isnan(values.T)).sum() == height**2 - height
-        ):
-            values = np.where(np.isnan(values), values.T, values)
-        is_labelled = table.row_names == table.names and table.names[0] != "0"
-        if is_labelled or options.n_samples is not None or looks_like_covariance(values):
-            return _covariance_table(replace(table, values=values), sheet, options)
-    if options.n_samples is not None:
-        raise InputError(
-            "dataset.n_samples goes with a covariance or correlation matrix, but this table is not "
-            "square. Leave the option out."
-        )
+    """The sheet as a covariance matrix, if it is one."""
+    is_declared = options.n_samples is not None
+    table = _square_table(sheet, options) if is_declared or not sp.issparse(sheet.values) else None
+    if table is None:
+        if is_declared:
+            raise InputError(
+                "dataset.n_samples goes with a covariance or correlation matrix, but this table "
+                "is not square. Complete the matrix, or leave the option out."
+            )
+        return None
+    values = table.values
+    if not sp.issparse(values):
+        is_gap = np.isnan(values)
+        if (is_gap ^ is_gap.T).sum() == values.size - len(values):  # Only one triangle is given.
+            values = np.where(is_gap, values.T, values)
+    is_labelled = table.row_names == table.names and not table.names[0].isdigit()
+    if is_declared or is_labelled or looks_like_covariance(values):
+        return _covariance_table(replace(table, values=values), sheet, options)
     return None
+
+
+def _square_table(sheet: Sheet, options: ReadOptions) -> Table | None:
+    """All the sheet's numbers, if they form a square. A few columns may hold labels."""
+    height, width = sheet.values.shape
+    if sheet.has_variables_in_rows or not 1 < height <= width <= height + 5:
+        return None
+    whole = replace(options, columns=None, drop=None, transpose=False, labels=None)
+    try:
+        table = choose(replace(sheet, notes=[*sheet.notes], warnings=[*sheet.warnings]), whole)
+    except InputError:
+        if options.n_samples is not None:
+            raise
+        return None
+    return table if table.n == table.p else None
 
 
 def _covariance_table(table: Table, sheet: Sheet, options: ReadOptions) -> Table:

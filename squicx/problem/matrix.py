@@ -37,7 +37,8 @@ def matrix_source(S: Any, run: Run) -> tuple[MatrixSource, Array, list[str]]:
         rows, cols = tile
         units = np.outer(scale[rows], scale[cols])
         upper, lower = values[rows, cols] / units, values[cols, rows].T / units
-        for i, j in np.argwhere(np.abs(upper - lower) > _ASYMMETRY)[:1] + (rows.start, cols.start):
+        for i, j in np.argwhere(np.abs(upper - lower) > _ASYMMETRY)[:1]:
+            i, j = i + rows.start, j + cols.start
             raise InputError(
                 f"The covariance is not symmetric: it is {values[i, j]:g} at {table.place(i, j)} "
                 f"but {values[j, i]:g} across the diagonal. Fill in both triangles alike."

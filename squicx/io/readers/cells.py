@@ -38,7 +38,8 @@ _DATE = re.compile(
 )
 _ID_NAME = re.compile(
     r"(.*[ ._-])?(id|ids|index|idx|name|names)|(row|sample|subject|gene|probe|patient|case|obs|"
-    r"participant|respondent|record|feature)s?[ ._-]?(id|no|nr|number|names?)?|id_ref|no\.?|nr\.?|#",
+    r"participant|respondent|record|feature|entrez)s?[ ._-]?(id|no|nr|number|names?)?"
+    r"|id_ref|no\.|nr\.?|#",
     re.IGNORECASE,
 )
 
@@ -155,6 +156,7 @@ def find_decimal(cells: Iterable[tuple[int, int, str]], separator: str, warnings
         other = "comma" if decimal == "." else "point"
         warnings.append(
             f"In row {doubt[0]}, column {doubt[1]}, {doubt[2]!r} was read as "
-            f"{parse_number(doubt[2], decimal):.12g}. If that is wrong, set dataset.decimal={other}."
+            f"{parse_number(doubt[2], decimal):.12g}. If that is wrong, set "
+            f"dataset.decimal={other}."
         )
     return decimal

@@ -21,7 +21,7 @@ _BY_START: dict[bytes, Reader] = {
     rb"\x89HDF": omics.read_anndata,
     rb'"?!Series_': omics.read_geo,
     rb"#1\.[23]\s": omics.read_gct,
-    rb"(?i)(%.*\s+)*@relation": read_arff,
+    rb"(?i)(%.*+\s+)*+@relation": read_arff,
 }
 _BY_SUFFIX: dict[str, Reader] = {
     ".npy": arrays.read_npy,
@@ -39,8 +39,8 @@ _REFUSED = {
     rb"\x80[\x02-\x05]": "This is a pickle, which can run code, so squicx does not load it.",
     rb"\xd0\xcf\x11\xe0": "This is an old .xls workbook, or one with a password.",
     rb"RD[XA]\d\n|X\n\0": "This file is in R's own format.",
-    rb"\$FL[23]": "This is an SPSS file.",
-    rb"(?i)\s*<(!doctype|html|\?xml|stata_dta)": "This is a web page or markup, not a table.",
+    rb"\$FL[23]|<stata_dta": "This is an SPSS or Stata file.",
+    rb"(?i)\s*<(!doctype|html|\?xml)": "This is a web page or markup, not a table.",
     rb'\s*(\{\s*"|\[\s*[\[{])': "This is JSON, not a table.",
 }
 

@@ -8,6 +8,9 @@ from squicx.io.readers.cells import Notation, Row, is_date, is_id_name, is_numbe
 from squicx.protocol.types import Array
 
 _COLUMNS_LOOKED_AT = 60
+# Details such as "Rows, 120" fill at most this many cells.
+_WIDEST_DETAIL = 3
+_INDEX_STARTS = (["0", "1"], ["1", "2"])
 _BLANK, _MISSING, _NUMBER, _WORD = range(4)
 
 
@@ -39,16 +42,14 @@ def find_heading(head: list[Row], notation: Notation, has_header: bool | None) -
     if has_header is False:
         return Heading(None, start)
 
-    is_names = (words > numbers) | ((words > 1) & (np.arange(len(rows)) == start))
-    is_data = (numbers > 0) & ~is_names
-    data = start + int(is_data[start:].argmax())
-    above = [k for k in range(start, data) if is_names[k]]
-    if above:
+    is_text = (words > numbers) | ((words > 1) & (np.arange(len(rows)) == start))
+    data = start + int(((numbers > 0) & ~is_text)[start:].argmax())
+    if above := [k for k in range(start, data) if is_text[k]]:
         # Group names and units repeat or leave blanks, and the names of columns do not.
-        best = max(above, key=lambda k: len({cell.strip() for cell in rows[k]} - {""}))
+        names = max(above, key=lambda k: len({cell.strip() for cell in rows[k]} - {""}))
         # A first sample with no value but one stray word is not a row of units.
-        units = [k for k in above if k >= best and 2 * words[k] >= is_numeric.sum()]
-        return Heading(best, max([best, *units]) + 1)
+        is_units = (2 * words >= is_numeric.sum()) | list(map(_is_dashes, rows))
+        return Heading(names, 1 + max(k for k in range(names, data) if k == names or is_units[k]))
     if has_header or _has_numbers_as_names(rows[start:], kinds[start:], is_numeric):
         return Heading(start, start + 1)
     return Heading(None, start)
@@ -65,24 +66,28 @@ def _kinds(rows: list[list[str]], notation: Notation) -> Array:
     return kinds
 
 
+def _is_dashes(cells: list[str]) -> bool:
+    """A rule under the header, or units of which some are "-" for none."""
+    return any(cell.strip() in ("-", "--", "\u2013") for cell in cells[1:_COLUMNS_LOOKED_AT])
+
+
 def _after_titles(rows: list[list[str]], kinds: Array, numbers: Array, words: Array) -> int:
-    """Titles and export details fill fewer cells than the row of names below them."""
+    """The first row that is not a comment, a title or a detail of the export."""
     filled = (kinds != _BLANK).sum(axis=1)
     usual = np.median(filled[len(rows) // 2 :])
-    for k in range(len(rows) - 1):
-        is_remark = rows[k][0].startswith(("#", "```")) and (
-            filled[k] < usual - 1 or words[k + 1] > numbers[k + 1] or len(rows[k]) > len(rows[-1])
-        )
-        if is_remark:
+    widest = max(map(len, rows[len(rows) // 2 :]))
+    is_text = words > numbers
+    for k, cells in enumerate(rows[:-1]):
+        is_table_wide = filled[k] >= usual - 1 and extent(cells) <= widest
+        # NumPy and BIOM write the header itself as a comment.
+        if cells[0].startswith(("#", "```")) and (is_text[k + 1] or not is_table_wide):
             filled[k] = 0
-        elif words[k] > numbers[k] and filled[k] >= usual - 1 and (filled[:k] < filled[k]).all():
-            if not (numbers[:k] * (filled[:k] > 3)).any() and len(rows[k]) <= max(
-                map(len, rows[k + 1 :])
-            ):
-                return k
-    is_title = (filled == 0) | ((filled == 1) & (usual > 1) & (kinds == _WORD).any(axis=1))
-    is_title &= (filled == 0) | (words == 0) | (usual > 2)
-    return int(is_title.argmin())
+        elif is_text[k] and is_table_wide and (filled[:k] < filled[k]).all():
+            return k
+        elif numbers[k] and filled[k] > _WIDEST_DETAIL:
+            break
+    is_lone_word = (filled == 1) & (kinds == _WORD).any(axis=1) & (usual > 1 + (words > 0))
+    return int(((filled == 0) | is_lone_word).argmin())
 
 
 def _has_numbers_as_names(rows: list[list[str]], kinds: Array, is_numeric: Array) -> bool:
@@ -95,30 +100,25 @@ def _has_numbers_as_names(rows: list[list[str]], kinds: Array, is_numeric: Array
     column = int((kinds[1] != _BLANK).argmax())
     corner, under = first[column].strip() if column < len(first) else "", below[0][column]
     if not corner and (kinds[1:, column] != _BLANK).all():
-        return kinds[1, column] == _WORD or under.strip() in ("0", "1")
+        return kinds[1, column] == _WORD or [row[column] for row in below[:2]] in _INDEX_STARTS
     if is_id_name(corner) or (is_date(under) and not is_date(corner)):
         return True
-    return _stands_out(rows, np.flatnonzero(is_numeric & (kinds[0] == _NUMBER)))
+    return _counts_up(rows, np.flatnonzero(is_numeric & (kinds[0] == _NUMBER)))
 
 
-def _stands_out(rows: list[list[str]], columns: Array) -> bool:
-    """Whether the first row rises in even steps, unlike any other."""
-
-    def steps(cells: list[str]) -> Array:
-        try:
-            return np.diff([float(cells[k]) for k in columns])
-        except (ValueError, IndexError):
-            return np.array([0.0])
-
-    def is_even(cells: list[str]) -> bool:
-        rises = steps(cells)
-        return len(rises) > 0 and rises[0] > 0 and np.allclose(rises, rises[0])
-
-    if not is_even(rows[0]) or any(map(is_even, rows[1:])):
+def _counts_up(rows: list[list[str]], columns: Array) -> bool:
+    """Whether the first row rises in even steps, unlike any other, and not by chance."""
+    if len(columns) < 3:
         return False
-    # Among small whole numbers, such as ratings, a short run happens by chance.
-    has_fractions = any((steps(cells) % 1).any() for cells in rows[1:])
-    is_whole = all(rows[0][k].strip().isdigit() for k in columns)
-    return len(columns) >= 6 or (
-        is_whole and (has_fractions or int(rows[0][columns[0]]) > 1800) and len(columns) >= 3
-    )
+    cells = [[(row[k : k + 1] or [""])[0] for k in columns] for row in rows]
+    values = np.array([list(map(Notation().number, row)) for row in cells], float)
+    with np.errstate(invalid="ignore"):
+        steps = np.diff(values, axis=1)
+        is_even = (steps > 0).all(axis=1) & np.isclose(steps, steps[:, :1]).all(axis=1)
+        has_fractions = (values[1:] % 1 > 0).any()
+    if not is_even[0] or is_even[1:].any():
+        return False
+    is_whole = all(cell.strip().isdigit() for cell in cells[0])
+    is_years = 1800 < values[0, 0] < 2200 and steps[0, 0] == 1
+    # Among small whole numbers, such as ratings, a short run does happen by chance.
+    return len(columns) >= (3 if is_whole and (has_fractions or is_years) else 6)

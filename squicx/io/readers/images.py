@@ -1,6 +1,7 @@
 """Brain images over time: NIfTI volumes, and GIFTI, CIFTI and FreeSurfer surfaces."""
 
 import math
+import re
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,10 @@ from squicx.io.table import ReadOptions
 
 def read_image(opened: Opened, options: ReadOptions) -> Sheet:
     nibabel = import_optional("nibabel", "formats", "Reading a brain image")
+    if opened.suffix == ".gii":  # Its arrays are packed inside it, and unpacked on loading.
+        tags = re.findall(rb"<DataArray[^>]*>", opened.start(-1))
+        shapes = (re.findall(rb'Dim\d="(\d+)"', tag) for tag in tags)
+        opened.check_size(4 * sum(math.prod(map(int, shape)) for shape in shapes))
     image = nibabel.load(opened.path, mmap=False)
     if isinstance(image, nibabel.GiftiImage):
         sheet = _gifti_sheet(image, nibabel)

@@ -109,12 +109,14 @@ def _arrow_sheet(table: Any, options: ReadOptions) -> Sheet:
 
     is_numeric = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal)
     sheet = Sheet(np.full(table.shape, np.nan, order="F"), list(table.column_names))
-    index = (table.schema.pandas_metadata or {}).get("index_columns", [])
+    stored = table.schema.pandas_metadata or {}
+    index = stored.get("index_columns", [])
+    kinds = {about["name"]: about["pandas_type"] for about in stored.get("columns", [])}
     notation = Notation.of(options)
     for k, (name, column) in enumerate(zip(table.column_names, table.columns, strict=True)):
         if name in index:
             sheet.annotations[k] = "row labels"
-        elif pa.types.is_dictionary(column.type):
+        elif pa.types.is_dictionary(column.type) or kinds.get(name) == "categorical":
             sheet.annotations[k] = "categories"
         if any(test(column.type) for test in is_numeric):
             sheet.values[:, k] = column.cast(pa.float64(), safe=False).to_numpy()
