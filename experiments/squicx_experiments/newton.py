@@ -1,0 +1,109 @@
+"""Block SQUIC against scalar SQUIC, against the speed limit, and on one thread against several.
+
+Each row is the median of some fits in a process of its own, all to the same tolerance. The limit
+is the time for one triangle of the float32 product X'X. The variant "series" is block SQUIC kept
+on the Neumann series where it would otherwise turn to a dense inverse.
+"""
+
+import time
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import Any
+
+import squicx
+from squicx.runtime.threads import default_threads
+from squicx_experiments import isolation, judge, timing, workloads
+from squicx_experiments.study import Study
+from squicx_experiments.workloads import Workload
+
+_VARIANTS = {
+    "block": squicx.BlockSolver(),
+    "scalar": squicx.ScalarSolver(),
+    "series": squicx.BlockSolver(dense_above=None),
+}
+_PHASES = ("covariance", "cholesky", "inversion", "descent", "certificate")
+
+
+@dataclass(frozen=True)
+class Settings:
+    against_scalar: list[str]
+    against_limit: list[str]
+    threaded: list[str]
+    threaded_series: list[str]
+    repeats: int
+
+
+def run(study: Study, settings: Settings) -> None:
+    threads = study.config.threads or default_threads()
+    measured = cache(partial(_measure, study, settings.repeats))
+
+    def compare(key: str, slow: dict[str, Any], fast: dict[str, Any], column: str) -> None:
+        if slow["status"] == fast["status"] == "ok":
+            study.summary[key] = slow[column] / fast[column]
+
+    for name in settings.against_scalar:
+        pair = measured(name, "scalar", threads), measured(name, "block", threads)
+        compare(f"{name}_scalar_over_block", *pair, "seconds")
+    for name in settings.against_limit:
+        if (row := measured(name, "block", threads))["status"] == "ok":
+            limit = workloads.limit_seconds(row["n"], row["p"], threads)
+            study.summary[f"{name}_block_over_limit"] = row["seconds"] / limit
+            study.summary[f"{name}_peak_gb"] = row["peak_gb"]
+    for name in settings.threaded:
+        pair = measured(name, "block", 1), measured(name, "block", threads)
+        for phase in ("covariance", "inversion"):
+            compare(f"{name}_{phase}_speedup", *pair, phase)
+    for name in settings.threaded_series:
+        pair = measured(name, "series", 1), measured(name, "series", threads)
+        compare(f"{name}_series_speedup", *pair, "inversion")
+
+
+def draw(study: Study, settings: Settings) -> None:
+    rows = [row for row in study.rows if row["status"] == "ok"]
+    if not rows:
+        return
+    caption = "Each phase's share of the time. The total is beside each name."
+    figure = study.figure("phases", caption, figsize=(7.5, 1.6 + 0.32 * len(rows)))
+    axes, left = figure.subplots(), [0.0] * len(rows)
+    names = ["{workload} {solver}, threads={threads}: {seconds:.3g} s".format(**r) for r in rows]
+    for phase in _PHASES:
+        shares = [row[phase] / row["seconds"] for row in rows]
+        axes.barh(names, shares, left=left, label=phase)
+        left = [start + share for start, share in zip(left, shares, strict=True)]
+    axes.barh(names, [1 - start for start in left], left=left, label="other", color="0.8")
+    axes.set(xlim=(0, 1), xlabel="share of the time")
+    axes.invert_yaxis()
+    figure.legend(loc="outside lower center", ncols=6, fontsize="small", frameon=False)
+
+
+def _measure(study: Study, repeats: int, name: str, variant: str, threads: int) -> dict[str, Any]:
+    row: dict[str, Any] = {"workload": name, "solver": variant, "threads": threads}
+    if reason := workloads.why_missing(name):
+        row |= {"status": "skipped", "detail": reason}
+    else:
+        fixed = {"penalize_diagonal": True, "progress": False, "max_seconds": None, "comm": None}
+        options = study.options | fixed | {"solver": _VARIANTS[variant], "threads": threads}
+        prepare = partial(timing.warmed_up, name, workloads.WORKLOADS[name].alpha, options)
+        row |= study.measure(_timed_fits, options, repeats, prepare=prepare, threads=threads)
+        study.converged &= row["status"] == "ok"
+    study.add(**row)
+    return row
+
+
+def _timed_fits(workload: Workload, options: dict[str, Any], repeats: int) -> dict[str, Any]:
+    samples, alpha, _ = workload
+    runs = []
+    for _ in range(repeats):
+        started = time.perf_counter()
+        fit = squicx.glasso(samples, alpha, **options)
+        phases = {phase: fit.timings.get(phase, 0.0) for phase in _PHASES}
+        runs.append({"seconds": time.perf_counter() - started, **phases})
+    isolation.stop_clock()
+    return {
+        "status": "ok" if fit.converged else fit.status,
+        **dict(zip("np", samples.shape, strict=True)),
+        **sorted(runs, key=lambda run: run["seconds"])[(repeats - 1) // 2],
+        **isolation.own_peak(),
+        "n_iter": fit.n_iter,
+        "kkt": max(fit.kkt, judge.kkt(samples, fit.precision, alpha)),
+    }
