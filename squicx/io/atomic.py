@@ -9,7 +9,7 @@ import shutil
 import tempfile
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from itertools import count
 from pathlib import Path
@@ -44,10 +44,10 @@ def check_folder(folder: Folder, names: Iterable[str] = ()) -> None:
             )
         if not os.access(nearest, os.W_OK | os.X_OK):
             raise InputError(f"No permission to write into {nearest}. Choose another folder.")
-        taken = [name for name in names if os.path.lexists(folder / name)]
-        # Read last: another run records its files before it puts them in place.
-        ours = _read_manifest(folder)
-    if foreign := [name for name in taken if name not in ours]:
+        with _locked(nearest):
+            ours = _read_manifest(folder)
+            foreign = [n for n in names if n not in ours and os.path.lexists(folder / n)]
+    if foreign:
         raise InputError(
             f"The results would replace {', '.join(foreign)} in {folder}, which squicx has no "
             "record of writing. Move that away, or choose another folder."
@@ -69,8 +69,9 @@ def write_files(
         staging = Path(tempfile.mkdtemp(prefix=".squicx-", dir=folder))
         try:
             digests = {name: _stage(staging / name, content) for name, content in files.items()}
-            moves, kept = _plan(folder, staging, digests, obsolete)
-            _move_all(moves)
+            with _locked(folder):
+                moves, kept = _plan(folder, staging, digests, obsolete)
+                _move_all(moves)
         finally:
             shutil.rmtree(staging, ignore_errors=True)
     for old, new in kept.items():
@@ -88,6 +89,19 @@ def _explaining(folder: Path) -> Iterator[None]:
             f"Cannot write into {folder}: {error.strerror or error}. Earlier results there are "
             "unchanged. Make room, close any program that has them open, or choose another folder."
         ) from error
+
+
+@contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    """Keep two runs from mixing their files. Windows and some network drives have no such lock."""
+    with ExitStack() as stack:
+        with suppress(ImportError, OSError):
+            import fcntl
+
+            descriptor = os.open(folder, os.O_RDONLY)
+            stack.callback(os.close, descriptor)
+            fcntl.flock(descriptor, fcntl.LOCK_EX)
+        yield
 
 
 def _read_manifest(folder: Path) -> dict[str, str]:

@@ -29,8 +29,8 @@ def write_study_report(
 ) -> Path:
     """Write report.html, each figure as NAME.png, and the other `files`, all or none.
 
-    Blank lines part the paragraphs of `description`. `facts` are the headline figures.
-    Returns the page's path.
+    Blank lines part the paragraphs of `description`, and backticks mark code. `facts` are the
+    headline figures. Returns the page's path.
     """
     images = {name: _png(figure) for name, figure in figures.items()}
     page = render(

@@ -1,6 +1,8 @@
 import csv
 import errno
 import json
+import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -70,6 +72,14 @@ def test_an_interrupt_at_any_rename_damages_nothing(tmp_path, monkeypatch, faili
     with pytest.raises(KeyboardInterrupt):
         write_files(tmp_path, {"a": "new", "c": "new", "b": "new"})
     assert contents(tmp_path) == before
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows cannot lock a folder")
+def test_simultaneous_runs_leave_the_files_of_one(tmp_path):
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(lambda k: write_files(tmp_path, dict.fromkeys("abc", str(k))), range(24)))
+    texts = [path.read_text() for path in tmp_path.glob("[!.]*")]
+    assert texts == texts[:1] * 3
 
 
 @pytest.mark.parametrize("below", ["", "results"])

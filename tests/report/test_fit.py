@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
+import squicx
+
 
 def test_partial_correlations_are_those_of_regression_residuals(fit_of):
     random = np.random.default_rng(0)
@@ -16,6 +18,13 @@ def test_partial_correlations_are_those_of_regression_residuals(fit_of):
     assert partial[0, 1] == pytest.approx(np.corrcoef(residuals.T)[0, 1])
     assert np.array_equal(partial.diagonal(), np.ones(4))
     assert (partial != partial.T).nnz == 0
+
+
+def test_marks_give_whittakers_partial_correlations(shared_data):
+    with np.load(shared_data / "marks.npz") as marks:
+        partial = squicx.glasso(marks["X"], 0).partial_correlations().toarray()
+    published = [0.33, 0.23, 0.00, 0.02, 0.28, 0.08, 0.02, 0.43, 0.36, 0.25]
+    assert partial[np.triu_indices(5, 1)] == pytest.approx(published, abs=0.005)
 
 
 def test_edges_come_strongest_first(small_fit):

@@ -114,7 +114,15 @@ def test_study_report(tmp_path):
     figure = Figure(figsize=(2, 2))
     figure.subplots().plot([1, 2])
     table = pd.DataFrame({"solver": ["<b>"], "seconds": [0.123456], "p": [20000]})
-    write_study_report(tmp_path, "A & B", "One.\n\nTwo.", table, {"speed": figure}, "go", {"f1": 1})
-    for text in ("A &amp; B", "Two.</p>", "&lt;b&gt;", ">0.1235<", ">20,000<", ">go</pre>"):
+    write_study_report(tmp_path, "A & B", "`a`\n\nTwo.", table, {"speed": figure}, "go", {"f1": 1})
+    for text in (
+        "A &amp; B",
+        "<code>a</code>",
+        "Two.</p>",
+        "&lt;b&gt;",
+        ">0.1235<",
+        ">20,000<",
+        ">go</pre>",
+    ):
         assert text in page(tmp_path)
     assert base64.b64encode((tmp_path / "speed.png").read_bytes()).decode() in page(tmp_path)
