@@ -1,6 +1,7 @@
 """`squicx.select`."""
 
-from dataclasses import dataclass
+import time
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -30,7 +31,7 @@ class Choice:
     """A chosen penalty, its fit, and the evidence.
 
     Attributes:
-        fit: The penalised fit on all the data at `alpha`.
+        fit: The penalised fit on all the data at `alpha`. Its `timings` are the whole search's.
         alphas: The penalties that were scored, from the largest down.
         scores: For each of `alphas`: EBIC or the held-out negative log-likelihood of a row,
             where the lowest wins; StARS' instability; or the mean degree.
@@ -139,8 +140,9 @@ def conclude(search: Search, criterion: str, extend: bool) -> Choice:
         level = max(ladder.fits)
         levels, scores = [level], np.array([np.nan])
         reason = f"alpha = {level:.4g} is only the first penalty: the search ended before a score."
+    timings = {**ladder.run.timings, "total": time.perf_counter() - ladder.run.started}
     return Choice(
-        fit=ladder.fits[level],
+        fit=replace(ladder.fits[level], timings=timings),
         alpha=level,
         criterion=criterion,
         alphas=np.array(levels),

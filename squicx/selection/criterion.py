@@ -27,6 +27,8 @@ class Criterion(ABC):
 
     def __init__(self, ladder: Ladder, resamples: Resamples[Any] | None = None) -> None:
         self.ladder, self._resamples = ladder, resamples
+        # Set when the values measured so far no longer compare with new ones.
+        self.has_changed = False
         # Each batch of penalties costs every resample a covariance pass, but may overshoot.
         self.batch = 1 if resamples is None or ladder.size <= _CHEAP_PASS else 4
 
@@ -47,7 +49,9 @@ class Criterion(ABC):
     def is_past_best(self, levels: list[float], scores: Array) -> bool:
         """Whether the score is clearly rising, so that smaller penalties are not worth a fit."""
         best = self.best(scores)
-        if len(scores) - best < 3 or self.ladder.fits[levels[-1]].n_edges < _CHEAP_EDGES:
+        # Near a mean degree of n, a fit follows the noise and its score can dip for no good reason.
+        cheap = min(_CHEAP_EDGES, self.ladder.size * (self.ladder.data.n_samples or 0) / 8)
+        if len(scores) - best < 3 or self.ladder.fits[levels[-1]].n_edges < cheap:
             return False
         if np.isinf(scores[-1]):
             return bool(np.isinf(scores[-2]))

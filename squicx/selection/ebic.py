@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -13,10 +14,18 @@ from squicx.selection import checks
 from squicx.selection.criterion import Criterion
 from squicx.selection.ladder import Ladder
 from squicx.selection.model import pairs_of, support_penalty
+from squicx.selection.refit import (
+    EXPLAINED,
+    TooLarge,
+    best_log_determinant,
+    sequential_log_determinant,
+)
 
 # A score's error is of second order in the refit's residual, so large refits can be loose.
 _EXACT_UP_TO, _SCORING_TOL = 500, 1e-3
-_DUPLICATE = 1 - 1e-10
+# At the default tol a score is good to 0.01, or to 1 at large p. There, one that has already lost
+# need only be good to a share of its distance from the best.
+_SCORE_PER_TOL, _LOSERS_ERROR = 100, 0.01
 
 
 class Ebic(Criterion):
@@ -38,7 +47,8 @@ class Ebic(Criterion):
         )
         self._engine = self._model.engine(ladder.data, ladder.run)
         self._by_graph: dict[bytes, tuple[float, float]] = {}
-        self._has_duplicates, self._unconverged = False, 0
+        self._has_duplicates = self._is_sequential = False
+        self._unconverged = 0
 
     def measure(self, levels: list[float]) -> list[float]:
         return [self._score(level, self.ladder.fits[level]) for level in levels]
@@ -50,8 +60,9 @@ class Ebic(Criterion):
             return self.n * self._model.loss(fit, self.ladder.data) + cost
         graph = hashlib.sha256(rows.tobytes() + cols.tobytes()).digest()
         if graph not in self._by_graph:
-            self._by_graph[graph] = level, self.n * self._refit_loss(fit, rows, cols) + cost
-            return self._by_graph[graph][1]
+            score = self._refit_score(fit, rows, cols, cost)
+            self._by_graph[graph] = level, score
+            return score
         # Of the penalties that give one graph the smallest shrinks it least, so it wins the tie.
         smallest, score = self._by_graph[graph]
         if math.isfinite(score):
@@ -60,19 +71,49 @@ class Ebic(Criterion):
             self._by_graph[graph] = level, score
         return score
 
-    def _refit_loss(self, fit: Fit, rows: Array, cols: Array) -> float:
-        data, run = self.ladder.data, self.ladder.run
+    def _refit_score(self, fit: Fit, rows: Array, cols: Array, cost: float) -> float:
+        data, run, backend = self.ladder.data, self.ladder.run, self._model.backend
         # No refit can join two copies of a variable, and theirs is the first edge to enter.
-        distinct = np.abs(data.source.entries(rows, cols, self._model.backend, run)) < _DUPLICATE
+        distinct = np.abs(1 - data.source.entries(rows, cols, backend, run) ** 2) > EXPLAINED
         self._has_duplicates |= not distinct.all()
-        support = support_penalty(rows[distinct], cols[distinct], self.ladder.size)
+        pairs = rows[distinct], cols[distinct]
+        if self._model.method == "glasso":
+            base = self.n * (self.ladder.size + 2 * np.log(self._model.units(data)).sum()) + cost
+            with run.phase("refit"):
+                logdet = self._log_determinant(pairs, base)
+            if logdet is not None:
+                return float(base + self.n * logdet)
         try:
-            refit = self._engine.solve(support, fit)
+            refit = self._engine.solve(support_penalty(*pairs, self.ladder.size), fit)
         except InputError:
             return math.inf
         run.check()
         self._unconverged += not refit.converged
-        return self._model.loss(refit, data)
+        return self.n * self._model.loss(refit, data) + cost
+
+    def _log_determinant(self, pairs: tuple[Array, Array], base: float) -> float | None:
+        source, run, backend = self.ladder.data.source, self.ladder.run, self._model.backend
+        if not self._is_sequential:
+            try:
+                return best_log_determinant(source, pairs, self._stopping_rule(base), backend, run)
+            except TooLarge:
+                # Scores compare fairly only if they are all of one kind.
+                self._is_sequential = self.has_changed = True
+                self._by_graph.clear()
+        return sequential_log_determinant(source, pairs, backend, run)
+
+    def _stopping_rule(self, base: float) -> Callable[[float, float], bool]:
+        """When a lower bound on the score, which is `base + n * logdet`, is close enough."""
+        best = min((score for _, score in self._by_graph.values()), default=math.inf)
+        accuracy = max(_SCORE_PER_TOL * self.ladder.model.options.tol, 1e-11 * self.n)
+        if self.ladder.size <= _EXACT_UP_TO:
+            return lambda _, rest: self.n * rest <= accuracy
+
+        def is_enough(logdet: float, rest: float) -> bool:
+            behind = base + self.n * logdet - best
+            return self.n * rest <= max(100 * accuracy, _LOSERS_ERROR * behind)
+
+        return is_enough
 
     def is_past_best(self, levels: list[float], scores: Array) -> bool:
         # Shrunken edges pay their cost at once and earn it back slowly, so a rise proves nothing.
@@ -82,6 +123,8 @@ class Ebic(Criterion):
         scored = "each graph's refit" if self.refit else "the shrunken fit"
         text = f"has the lowest EBIC of {len(scores)} penalties, "
         text += f"with gamma = {self.gamma:g} and scored on {scored}."
+        if self._is_sequential:
+            text += " At this size the refits were approximated by a regression for each variable."
         if self._has_duplicates:
             text += " Edges between perfectly correlated variables were left out of the refits."
         return text

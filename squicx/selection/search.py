@@ -61,6 +61,14 @@ class Search:
             found.insert(0, stop_sentence(self.status, f"after {len(self._values)} penalties"))
         return found
 
+    def _measure(self, levels: list[float]) -> None:
+        values = self.criterion.measure(levels)
+        if self.criterion.has_changed:
+            self.criterion.has_changed = False
+            levels = sorted({*self._values, *levels}, reverse=True)
+            values = self.criterion.measure(levels)
+        self._values.update(zip(levels, values, strict=True))
+
     def _descend(self, levels: list[float], may_end_early: bool) -> None:
         batch: list[float] = []
         for done, level in enumerate(levels, 1):
@@ -70,7 +78,7 @@ class Search:
             self.ladder.run.check()
             is_last = done == len(levels) or (may_end_early and self.ladder.is_over_budget(level))
             if batch and (is_last or len(batch) == self.criterion.batch):
-                self._values.update(zip(batch, self.criterion.measure(batch), strict=True))
+                self._measure(batch)
                 batch = []
                 is_last |= self.criterion.is_decided(self.scores)
                 is_last |= may_end_early and self.criterion.is_past_best(self.levels, self.scores)
@@ -111,4 +119,4 @@ class Search:
             self.ladder.run.check()
             if not middles:
                 return
-            self._values.update(zip(middles, self.criterion.measure(middles), strict=True))
+            self._measure(middles)
