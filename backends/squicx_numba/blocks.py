@@ -6,13 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from squicx.protocol.newton import WIDEST_SUPERNODE
 from squicx.protocol.types import Array
 from squicx.runtime.memory import format_size
 from squicx.runtime.run import Run, Stopped
 from squicx_numba.compiler import kernel
 
 # A task with fewer values than this is not worth a thread.
-_SMALLEST_TASK = 20_000
+_SMALLEST_TASK = 30_000
 # A kernel returns after writing this many values, so that limits are checked.
 _VALUES_PER_CALL = 2**19
 # From this many multiplications, BLAS beats plain loops.
@@ -44,10 +45,12 @@ class Partition(NamedTuple):
         return cls(starts.astype(np.int32), np.repeat(blocks, np.diff(starts)))
 
 
-def zero_blocks(heights: Array, partition: Partition) -> Blocks:
+def new_blocks(
+    heights: Array, partition: Partition, allocate: Callable[[int], Array] = np.zeros
+) -> Blocks:
     """Room for so many rows in each block column. The rows are still to be named."""
     row_starts, value_starts = _offsets(heights), _offsets(heights * np.diff(partition.starts))
-    rows, values = np.empty(row_starts[-1], np.int32), np.zeros(value_starts[-1])
+    rows, values = np.empty(row_starts[-1], np.int32), allocate(value_starts[-1])
     return Blocks(row_starts, value_starts, rows, values)
 
 
@@ -57,7 +60,7 @@ def _offsets(lengths: Array) -> Array:
 
 def tasks(work_before: Array, run: Run) -> list[tuple[int, int]]:
     """Ranges of about equal work, given the work that lies before each item and after the last."""
-    count = min(max(work_before[-1] // _SMALLEST_TASK, 1), 8 * run.threads)
+    count = min(max(work_before[-1] // _SMALLEST_TASK, 1), 4 * run.threads)
     cuts = np.searchsorted(work_before, np.arange(1, count) * (work_before[-1] / count))
     edges = sorted({0, *map(int, cuts), len(work_before) - 1})
     return list(pairwise(edges))
@@ -109,7 +112,7 @@ def multiply(
 
     by_task = run.map(work, tasks(left.value_starts + right.value_starts, run))
     parts = [part for some in by_task for part in some]
-    product = zero_blocks(heights, partition)
+    product = new_blocks(heights, partition, np.empty)
 
     def copy(part: tuple[int, Array, Array, float]) -> None:
         first, rows, values, _ = part
@@ -124,7 +127,7 @@ def transpose(blocks: Blocks, partition: Partition, run: Run) -> Blocks:
     """`blocks` has sorted rows, and so has the result."""
     heights, places = _transposed_layout(blocks, partition)
     require_memory(_COPIES * 8 * float(heights @ np.diff(partition.starts)), run)
-    result = zero_blocks(heights, partition)
+    result = new_blocks(heights, partition)
     for_each_task(_transpose, blocks.value_starts, run, blocks, partition, places, result)
     return result
 
@@ -170,7 +173,7 @@ def _multiply(
     for b in range(first, last):
         widest = max(widest, starts[b + 1] - starts[b])
     # Pages of these that are never reached cost nothing.
-    sums, scratch = np.empty(size * widest), np.empty(_BLAS_ROWS * (128 + widest))
+    sums, scratch = np.empty(size * widest), np.empty(_BLAS_ROWS * (WIDEST_SUPERNODE + widest))
     rows, values = (
         np.empty(_VALUES_PER_CALL + size, np.int32),
         np.empty(_VALUES_PER_CALL + len(sums)),

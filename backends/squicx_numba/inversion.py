@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from squicx.protocol.newton import UPDATE_SHARE, Factor, Inverse, SeriesPass
+from squicx.protocol.newton import UPDATE_SHARE, WIDEST_SUPERNODE, Factor, Inverse, SeriesPass
 from squicx.protocol.types import Array
 from squicx.runtime.run import Run, spans
 from squicx_numba.blocks import (
@@ -12,9 +12,9 @@ from squicx_numba.blocks import (
     add_multiple,
     for_each_task,
     multiply,
+    new_blocks,
     sort_start,
     transpose,
-    zero_blocks,
 )
 from squicx_numba.compiler import kernel
 
@@ -34,7 +34,8 @@ def approximate_inverse(factor: Factor, drop: float, blocked: bool, run: Run) ->
         X, change = multiply(X, E, partition, UPDATE_SHARE * drop, run, is_series=True)
         passes.append(SeriesPass(change, len(X.values)))
     # Z is the inverse of the Cholesky factor, so W = Z' Z.
-    Z, _ = multiply(root_inverse, X, partition, drop * factor.lower.diagonal().max() ** -1, run)
+    largest_root = factor.lower.data[factor.lower.indptr[:-1]].max()
+    Z, _ = multiply(root_inverse, X, partition, drop / largest_root, run)
     del X, E
     unit = np.zeros(len(factor.order))
     for_each_task(_column_norms, Z.value_starts, run, Z, partition, unit)
@@ -66,8 +67,8 @@ def _split(factor: Factor, partition: Partition, run: Run) -> tuple[Blocks, Bloc
     lower = indptr, factor.lower.indices.astype(np.int32, copy=False), factor.lower.data
     work, heights = indptr[partition.starts], np.empty(len(partition.starts) - 1, np.int64)
     for_each_task(_count_rows, work, run, *lower[:2], partition.starts, heights)
-    E = zero_blocks(heights, partition)
-    root_inverse = zero_blocks(np.diff(partition.starts), partition)
+    E = new_blocks(heights, partition)
+    root_inverse = new_blocks(np.diff(partition.starts), partition)
     root_inverse.rows[:] = np.arange(len(factor.order))
     for_each_task(_fill_blocks, work, run, *lower, partition.starts, E, root_inverse)
     return E, root_inverse
@@ -206,7 +207,7 @@ def _solve_panel(
     """Columns `left:right` of the inverse in the factor's order, from row `left` down."""
     starts, first = partition.starts, partition.block_of[left]
     size, panel = len(order), right - left
-    B, scratch = np.full(size * panel, 0.0), np.empty((_BLAS_ROWS + 128) * panel)
+    B, scratch = np.full(size * panel, 0.0), np.empty((_BLAS_ROWS + WIDEST_SUPERNODE) * panel)
     is_reached = np.full(len(starts), 0, np.int32)
     for t in range(panel):
         B[(left + t) * panel + t], is_reached[partition.block_of[left + t]] = 1, 1

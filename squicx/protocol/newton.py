@@ -17,15 +17,16 @@ Symmetric: TypeAlias = sp.csr_array | Array
 
 # The series updates an entry only if it changes by more than this share of the drop tolerance.
 UPDATE_SHARE = 0.1
+WIDEST_SUPERNODE = 128
 
 
 @dataclass(frozen=True)
 class Factor:
     """`T[order][:, order] = lower @ lower.T`, where `lower` has sorted indices.
 
-    Supernode b is the columns `starts[b]:starts[b + 1]`, at most 128 of them. Their patterns are
-    alike but need not be equal, so a block takes the union of their rows. Any other partition,
-    such as tiles of one size, gives the same inverse up to what is dropped.
+    Supernode b is the columns `starts[b]:starts[b + 1]`, at most `WIDEST_SUPERNODE` of them.
+    Their patterns are alike but need not be equal, so a block takes the union of their rows. Any
+    other partition, such as tiles of one size, gives the same inverse up to what is dropped.
     """
 
     lower: sp.csc_array

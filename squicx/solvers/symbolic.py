@@ -9,10 +9,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import spilu
 
+from squicx.protocol.newton import WIDEST_SUPERNODE
 from squicx.protocol.sparse import submatrix, with_values
 from squicx.protocol.types import Array
 
-WIDEST_SUPERNODE = 128
 # Blocks this narrow cost more in overhead than in the zeros that padding them adds.
 _NARROW_SUPERNODE = 8
 # Shorter loops take less time in Python than their machine code takes to load.

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
+from squicx.protocol.newton import WIDEST_SUPERNODE
 from squicx.solvers import symbolic
 from squicx.solvers.cholesky import plan_cholesky
 
@@ -36,7 +37,7 @@ def test_the_factor_multiplies_back(engine, size, degree):
     assert done.log_determinant == pytest.approx(np.linalg.slogdet(matrix.toarray())[1])
     widths = np.diff(factor.starts)
     assert widths.sum() == size
-    assert 1 <= widths.min() <= widths.max() <= symbolic.WIDEST_SUPERNODE
+    assert 1 <= widths.min() <= widths.max() <= WIDEST_SUPERNODE
 
 
 @pytest.mark.parametrize(("size", "degree"), [(150, 2), (400, 20)])
