@@ -54,7 +54,7 @@ def choose(sheet: Sheet, options: ReadOptions) -> Table:
             f"No column of numbers is left{f' among {found}' if found else ''}. If the file has "
             "some, set dataset.separator or dataset.skip_rows."
         )
-    values = _part(sheet.values, rows, columns)
+    values, groups = _part(sheet.values, rows, columns), sheet.groups
     samples, kept = (columns, rows) if is_turned else (rows, columns)
     sample_names = (sheet.header and names) if is_turned else row_names
     return Table(
@@ -62,7 +62,7 @@ def choose(sheet: Sheet, options: ReadOptions) -> Table:
         names=_unique([variables[k] for k in kept], kept, sheet, is_turned, options),
         row_names=[sample_names[k] for k in samples] if sample_names else None,
         labels=_aligned(labels, samples, sheet, is_turned),
-        groups=sheet.groups[kept] if np.shape(sheet.groups) == (len(variables),) else None,
+        groups=groups[kept] if groups is not None and len(groups) == len(variables) else None,
         set_aside=tuple(aside),
         notes=(*sheet.notes, *["Took the file's rows as the variables."] * is_turned),
         warnings=tuple(sheet.warnings),

@@ -28,7 +28,7 @@ def checked_samples(data: Any, missing: str = "raise") -> Samples:
     rows, cols = find_cells(samples.values, lambda part: ~np.isfinite(part))
     if len(rows):
         samples = _apply_policy(samples, rows, cols, missing)
-    if len(constant := np.flatnonzero(is_constant(samples.values))):
+    if constant := np.flatnonzero(is_constant(samples.values)).tolist():
         are = "Column {} is" if len(constant) == 1 else "Columns {} are"
         where = " in the complete rows" if len(rows) and missing == "drop" else ""
         raise InputError(

@@ -109,7 +109,7 @@ def _values_and_names(data: Any) -> tuple[Any, list[str] | None]:
         names = list(map(str, data.columns))
         return (_pandas_values if hasattr(data, "iloc") else _polars_values)(data, names), names
     if isinstance(data, np.ma.MaskedArray) and data.dtype.kind in _NUMBER_KINDS:
-        return np.asarray(data.astype(float).filled(np.nan)), None
+        return np.asarray(np.ma.filled(data.astype(float), np.nan)), None
     values = _array(data)
     if values.dtype.names and values.ndim == 1:
         fields = list(values.dtype.names)
@@ -147,7 +147,7 @@ def _pandas_values(frame: Any, names: list[str]) -> Any:
     for name, dtype in zip(names, frame.dtypes, strict=True):
         if dtype.kind in "mMc" or dtype.name == "category":
             raise _not_numbers(name, dtype.name)
-    return np.where(frame.isna(), None, frame.to_numpy(dtype=object))  # type: ignore[call-overload]
+    return np.where(frame.isna(), None, frame.to_numpy(dtype=object))
 
 
 def _polars_values(frame: Any, names: list[str]) -> Array:

@@ -13,6 +13,7 @@ from squicx.io.readers.heading import extent, find_heading
 from squicx.io.readers.sheet import Sheet
 from squicx.io.table import ReadOptions
 from squicx.problem.samples import counted, listed
+from squicx.protocol.types import Array
 
 _HEAD_ROWS, _HEAD_CELLS = 200, 2**20
 _SAMPLED_CELLS = 20_000
@@ -97,7 +98,7 @@ def read_body(rows: Iterable[Row], width: int, notation: Notation, separator: st
     words: dict[int, dict[int, str]] = defaultdict(dict)
     lines: list[int] = []
     first_cells: list[str] = []
-    parts = [np.empty((0, width))]
+    parts: list[Array] = [np.empty((0, width))]
     # Columns with words are converted apart, so that the others take the quick way.
     is_wordy = np.arange(width) == 0
     while chunk := list(islice(even, _CHUNK_CELLS // width + 1)):
