@@ -9,6 +9,7 @@ import warnings
 from functools import partial
 from typing import Any
 
+import numpy as np
 import psutil
 
 import squicx
@@ -30,7 +31,10 @@ def time_squicx(study: Study, name: str, alpha: float, repeats: int) -> dict[str
 
 
 def warmed_up(name: str, alpha: float, options: dict[str, Any]) -> Workload:
-    workload = workloads.load(name)._replace(alpha=alpha)
+    samples, _, truth = workloads.load(name)
+    # Row by row, as most users' arrays are, although the generators' layout would suit us better.
+    workload = Workload(np.ascontiguousarray(samples), alpha, truth)
+    del samples
     with warnings.catch_warnings(action="ignore", category=squicx.ConvergenceWarning):
         some = workload.samples[:, :_WARM_UP_VARIABLES]
         squicx.glasso(some, alpha, **options | {"max_iter": 2})

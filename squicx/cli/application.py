@@ -1,5 +1,7 @@
 """The command's course: plan the jobs, run them, and turn what happened into an exit status."""
 
+import atexit
+import gc
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
@@ -21,6 +23,10 @@ DONE, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 0, 2, 3, 130
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command with these words, by default the process's own, and give its exit status."""
     words = list(sys.argv[1:] if argv is None else argv)
+    if argv is None:
+        # A small job is mostly imports, whose objects the collector would scan again and again.
+        gc.set_threshold(50_000)
+        atexit.register(gc.freeze)
     is_root = True
     try:
         with mpi.world() as comm:
