@@ -1,5 +1,6 @@
-"""The JAX backend: jitted kernels for CPUs, GPUs and TPUs."""
+"""The JAX backend, and the graphical lasso as a differentiable JAX function."""
 
 from squicx_jax.backend import JaxBackend
+from squicx_jax.differentiable import glasso
 
-__all__ = ["JaxBackend"]
+__all__ = ["JaxBackend", "glasso"]

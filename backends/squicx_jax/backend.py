@@ -3,6 +3,7 @@
 import os
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -18,6 +19,7 @@ from squicx.protocol.types import Array, Entries, PenaltyForm
 from squicx.runtime.run import Run
 from squicx_jax import (
     columns_dense,
+    columns_filled,
     columns_small,
     columns_sparse,
     concord,
@@ -58,10 +60,10 @@ class JaxBackend:
         if not isinstance(self.precision, str) or self.precision not in _NOMINATING:
             choices = ", ".join(_NOMINATING)
             raise InputError(f"precision must be one of {choices}, not {self.precision!r}.")
-        if not isinstance(self.compilation_cache, str | os.PathLike | None):
-            raise InputError(
-                f"compilation_cache must be a folder or None, not {self.compilation_cache!r}."
-            )
+        cache = self.compilation_cache
+        is_path = isinstance(cache, str | os.PathLike) and cache != ""
+        if cache is not None and (not is_path or Path(cache).expanduser().is_file()):
+            raise InputError(f"compilation_cache must be a folder or None, not {cache!r}.")
         if not isinstance(self.device, str):
             raise InputError(f'device must be text such as "gpu" or "gpu:1", not {self.device!r}.')
         find_devices(self.device)
@@ -112,6 +114,10 @@ class JaxBackend:
         drop: float,
         run: Run,
     ) -> tuple[SparseState, float]:
+        if columns_filled.is_filled(state, run):
+            return columns_filled.sparse_sweep(
+                known, penalty, state, accuracy, drop, run, self.scope, self._sweep_type("float32")
+            )
         with self.scope():
             return columns_sparse.sparse_sweep(known, penalty, state, accuracy, drop, run)
 

@@ -17,6 +17,7 @@ import scipy.sparse as sp
 from jax import lax
 
 from squicx.protocol.columns import Regressions
+from squicx.protocol.sparse import row_indices
 from squicx.protocol.types import Array, PenaltyForm
 from squicx.runtime.run import Run, spans
 from squicx_jax.lasso import MAX_ROUNDS, solve_lassos
@@ -25,6 +26,7 @@ from squicx_jax.working_sets import WorkingSets, coefficient_matrix
 
 # The columns of one call to the device, which share the width of their working sets.
 _PANEL = 64
+_LARGEST_BATCH = 32
 _NARROWEST = 32
 _ROWS_AT_ONCE = 8
 
@@ -155,46 +157,50 @@ def update_panel(
     return W, panel, changes.max(), is_open.any()
 
 
-@jax.jit
-def reordered(matrix: jax.Array, order: jax.Array) -> jax.Array:
-    return matrix[order][:, order]
-
-
 class DenseSweeps:
     """W, S and the working sets stay on the device, with the variables in `_order`."""
 
     def __init__(
         self,
-        S: Array,
+        S: Array | sp.csr_array,
         penalty: PenaltyForm,
-        W: Array,
+        W: Array | sp.csr_array,
         coefficients: sp.csr_array,
         cautious: bool,
         run: Run,
         scope: Callable[[], AbstractContextManager[None]],
         dtype: Any,
     ) -> None:
-        self._run, self._scope, self._size, self._dtype = run, scope, len(S), dtype
+        self._run, self._scope, self._size, self.dtype = run, scope, S.shape[0], dtype
         self._host_dtype = W.dtype
-        side = fine_bucket(len(S), 2 * _PANEL)
-        self._batch = 1 if cautious else min(_PANEL, bucket(side // 64, 4))
-        self._order = _visiting_order(S, penalty, side)
-        self._places = np.argsort(self._order).astype(np.int32)
+        side = fine_bucket(self._size, 2 * _PANEL)
+        self._batch = 1 if cautious else min(_LARGEST_BATCH, bucket(side // 64, 4))
+        self._order = _visiting_order(_degrees(S, penalty), side)
+        self._places = np.argsort(self._order).astype(np.int32)[: self._size]
         with scope():
-            limits = self._upload_penalty(penalty)
-            self._problem = _Problem(self._upload(S), limits, jax.device_put(np.int32(len(S))))
-            self._W = self._upload(W)
-        starts = range(0, len(S), _PANEL)
+            problem = self._arranged(S), self._arranged_penalty(penalty), np.int32(self._size)
+            self._problem = _Problem(*jax.device_put(problem))
+            self._W = jax.device_put(self._arranged(W))
+        starts = range(0, self._size, _PANEL)
         self._panels = [self._first_panel(coefficients, start) for start in starts]
 
-    def _upload(self, matrix: Array) -> jax.Array:
-        return reordered(padded(matrix, (len(self._order),) * 2, dtype=self._dtype), self._order)
+    def _arranged(self, matrix: Array | sp.csr_array, result: Array | None = None) -> Array:
+        """`matrix` padded and in `_order`. A sparse one is written over `result`, if given."""
+        if result is None:
+            result = padded(np.empty((0, 0)), (len(self._order),) * 2, dtype=self.dtype)
+        if isinstance(matrix, np.ndarray):
+            _permute(matrix, self._order[: self._size], result)
+        else:
+            result[self._places[row_indices(matrix)], self._places[matrix.indices]] = matrix.data
+        return result
 
-    def _upload_penalty(self, penalty: PenaltyForm) -> jax.Array:
-        if penalty.overrides is not None:
-            return self._upload(penalty.dense_rows(np.arange(self._size)))
-        roots = padded(np.sqrt(penalty.level) * penalty.weights, self._order.shape, 1, self._dtype)
-        return jax.device_put(roots[self._order])
+    def _arranged_penalty(self, penalty: PenaltyForm) -> Array:
+        roots = padded(np.sqrt(penalty.level) * penalty.weights, self._order.shape, 1, self.dtype)
+        roots = roots[self._order]
+        if penalty.overrides is None:
+            return roots
+        whole = padded(np.empty((0, 0)), (len(roots),) * 2, dtype=self.dtype)
+        return self._arranged(penalty.overrides, np.outer(roots, roots, out=whole))
 
     def _first_panel(self, coefficients: sp.csr_array, start: int) -> Any:
         columns = self._order[start : min(start + _PANEL, self._size)]
@@ -204,13 +210,13 @@ class DenseSweeps:
         members, beta = np.full((_PANEL, width), -1, np.int32), np.zeros((_PANEL, width))
         members[: len(columns)][exists] = self._places[coefficients.indices[places[exists]]]
         beta[: len(columns)][exists] = coefficients.data[places[exists]]
-        return _Panel(WorkingSets(members, beta.astype(self._dtype)), np.ones(_PANEL))  # type: ignore[arg-type]
+        return _Panel(WorkingSets(members, beta.astype(self.dtype)), np.ones(_PANEL))  # type: ignore[arg-type]
 
     def sweep(self, accuracy: float, relaxation: float) -> float:
         changes = []
-        floor = 8 * np.finfo(self._dtype).eps
+        floor = 8 * np.finfo(self.dtype).eps
         with self._scope():
-            tolerance = jax.device_put(np.array(max(accuracy, floor), self._dtype))
+            tolerance = jax.device_put(np.array(max(accuracy, floor), self.dtype))
             for index in range(len(self._panels)):
                 self._run.check()
                 changes += self._update(index, tolerance)
@@ -238,25 +244,52 @@ class DenseSweeps:
             for k, panel in enumerate(panels)
         ]
         pivots = np.concatenate([panel.pivots for panel in panels], dtype=float)
-        return Regressions(
-            coefficient_matrix(parts, self._size), pivots[self._places[: self._size]]
-        )
+        return Regressions(coefficient_matrix(parts, self._size), pivots[self._places])
 
     def covariance(self) -> Array:
+        W = np.empty((self._size, self._size), self._host_dtype)
         with self._scope():
-            W = np.asarray(reordered(self._W, self._places))
-        return W[: self._size, : self._size].astype(self._host_dtype)
+            _permute(np.asarray(self._W), self._places, W)
+        return W
+
+    def lists(self, drop: float) -> sp.csr_array:
+        """The entries of W off the diagonal that are above `drop`, unsorted."""
+        with self._scope():
+            W = np.asarray(self._W)
+        counts, cols, values = [np.zeros(1, int)], [], []
+        for span in spans(self._size, _PANEL):
+            places = self._places[slice(*span)]
+            rows = W[places]
+            rows[np.arange(len(rows)), places] = 0
+            kept = np.flatnonzero(np.abs(rows) > drop).astype(np.int32)
+            counts.append(np.diff(np.searchsorted(kept, len(W) * np.arange(len(rows) + 1))))
+            cols.append(self._order[kept % len(W)])
+            values.append(rows.ravel()[kept])
+        indptr = np.cumsum(np.concatenate(counts))
+        indptr = indptr.astype(sp.get_index_dtype(maxval=indptr[-1]))
+        parts = np.concatenate(values), np.concatenate(cols), indptr
+        return sp.csr_array(parts, shape=(self._size, self._size))
 
 
-def _visiting_order(S: Array, penalty: PenaltyForm, side: int) -> Array:
+def _permute(matrix: Array, order: Array, result: Array) -> None:
+    for start, stop in spans(len(order), _PANEL):
+        result[start:stop, : len(order)] = matrix[order[start:stop]].take(order, axis=1)
+
+
+def _degrees(S: Array | sp.csr_array, penalty: PenaltyForm) -> Array:
+    """A guess at how many neighbours each variable has, up to a common factor."""
+    if not isinstance(S, np.ndarray):
+        return np.diff(S.indptr)
+    bound = penalty.level * float(np.median(penalty.weights)) ** 2
+    parts = (np.abs(S[slice(*span)]) > bound for span in spans(len(S), _PANEL))
+    return np.concatenate([np.count_nonzero(part, axis=1) for part in parts])
+
+
+def _visiting_order(degrees: Array, side: int) -> Array:
     """Columns of like degree together, so that hubs widen few panels, and else shuffled.
 
     Neighbours tend to be numbered in a row, and they would hold each other back in one batch.
     """
-    bound = penalty.level * float(np.median(penalty.weights)) ** 2
-    degrees = np.concatenate(
-        [np.count_nonzero(np.abs(S[slice(*span)]) > bound, axis=1) for span in spans(len(S), 64)]
-    )
-    shuffle = np.random.default_rng(0).random(len(S))
+    shuffle = np.random.default_rng(0).random(len(degrees))
     order = np.argsort(shuffle - np.log2(degrees + 4))
-    return np.concatenate([order, np.arange(len(S), side)], dtype=np.int32)
+    return np.concatenate([order, np.arange(len(degrees), side)], dtype=np.int32)

@@ -17,7 +17,7 @@ from squicx.protocol.columns import Regressions, SparseState
 from squicx.protocol.sparse import locate, row_indices, with_values
 from squicx.protocol.types import Array
 from squicx.runtime.run import Run, spans
-from squicx_jax.lasso import MAX_ROUNDS, solve_lassos
+from squicx_jax.lasso import MAX_ROUNDS, solve_easy_lassos
 from squicx_jax.row_pool import Piece, RowPool
 from squicx_jax.shapes import bucket, padded, require_memory
 
@@ -92,7 +92,7 @@ def _regress(
         gram = (gram + gram.mT) / 2
         penalty = jnp.where(rows >= 0, batch.penalty[lines, members], jnp.inf)
         target, beta = batch.S[lines, members], old.beta[lines, members]
-        beta = solve_lassos(gram, target, penalty, beta, accuracy)
+        beta = solve_easy_lassos(gram, target, penalty, beta, accuracy)
         w = jnp.einsum("jk,jki->ji", beta, cross)
         is_member = jnp.zeros(w.shape, bool).at[lines, members].set(rows >= 0)
         is_open = (~is_member & (jnp.abs(batch.S - w) > batch.penalty + accuracy)).any(axis=1)
@@ -212,6 +212,7 @@ def sparse_sweep(
     places = locate(known, row_indices(coefficients), coefficients.indices)
     beta = np.zeros(entries)
     beta[places[places >= 0]] = coefficients.data[places >= 0]
+    active = np.diff((coefficients if coefficients.nnz else state.W).indptr)
     W = state.W + sp.eye_array(size, format="csr")
     cells = height * min(_LARGEST_BATCH, max(4, _SCRATCH_CELLS // height))
     needed = max(3 * W.nnz, 64 * size)
@@ -221,7 +222,7 @@ def sparse_sweep(
         columns = np.ones(height), np.zeros(height, bool)
         scratch = padded(beta[:0], (cells,)), padded(beta[:0], (cells,))
         first = _State(pool, *jax.device_put((beta, *columns, np.float64(0), *scratch)))
-        last = _sweep(first, problem, known, np.diff(coefficients.indptr), accuracy, drop, run)
+        last = _sweep(first, problem, known, active, accuracy, drop, run)
         if int(last.W.end) <= len(last.W.cols):
             break
         needed = 2 * int(last.W.end)
@@ -266,6 +267,6 @@ def _sweep(
 
 
 def _class_of(counts: Array) -> Array:
-    """The first of 8, 32, 128, ... that holds each count."""
+    """The first of 8, 32, 128, ... that holds each count, and nine in ten of the others too."""
     classes = 8 * 4 ** np.arange(14)
-    return classes[np.searchsorted(classes, counts)]
+    return classes[np.searchsorted(classes, np.maximum(counts, np.quantile(counts, 0.9)))]

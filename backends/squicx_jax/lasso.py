@@ -1,5 +1,6 @@
 """The lasso inside a column update."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -45,6 +46,14 @@ class Lasso(NamedTuple):
         return _active_set(self, _accelerated_gradient(self, beta, accuracy), accuracy)
 
 
+def solve_easy_lassos(
+    gram: jax.Array, target: jax.Array, penalty: jax.Array, beta: jax.Array, accuracy: jax.Array
+) -> jax.Array:
+    """By gradient steps alone, which ask no factorisation of a truncated `gram`."""
+    solve = partial(_accelerated_gradient, accuracy=accuracy, most=10 * _GRADIENT_STEPS)
+    return jax.vmap(solve)(Lasso(gram, target, penalty), beta)
+
+
 def solve_lassos(
     gram: jax.Array, target: jax.Array, penalty: jax.Array, beta: jax.Array, accuracy: jax.Array
 ) -> jax.Array:
@@ -61,7 +70,9 @@ class _Momentum(NamedTuple):
     steps: jax.Array
 
 
-def _accelerated_gradient(lasso: Lasso, beta: jax.Array, accuracy: jax.Array) -> jax.Array:
+def _accelerated_gradient(
+    lasso: Lasso, beta: jax.Array, accuracy: jax.Array, most: int = _GRADIENT_STEPS
+) -> jax.Array:
     """FISTA with restarts. A step that meets more curvature than it assumed is taken again."""
 
     def step(old: _Momentum) -> _Momentum:
@@ -80,7 +91,7 @@ def _accelerated_gradient(lasso: Lasso, beta: jax.Array, accuracy: jax.Array) ->
 
     def goes_on(state: _Momentum) -> jax.Array:
         is_open = lasso.residual(state.beta, state.gradient) > accuracy
-        return is_open & (state.steps < _GRADIENT_STEPS)
+        return is_open & (state.steps < most)
 
     gradient, one = lasso.gradient(beta), jnp.ones((), beta.dtype)
     first = _Momentum(beta, gradient, beta, gradient, one, 0 * one, jnp.array(0))

@@ -20,7 +20,8 @@ from squicx_jax.shapes import bucket, fine_bucket, padded
 
 _TILE = 1024
 _BITS = 32
-_TILES_IN_FLIGHT = 4
+_TILES_PER_STRIPE = 8
+_CALLS_IN_FLIGHT = 3
 # Above this share of nominees, a whole float64 tile costs less than their separate products.
 _CROWDED = 1 / 32
 _PAIRS = (64, 128)
@@ -34,13 +35,21 @@ class _Panel(NamedTuple):
 
 
 @jax.jit
-def nominate(left: _Panel, right: _Panel, margin: jax.Array) -> jax.Array:
-    """Bit b of word (i, j) is set if entry (32 i + b, j) of the tile may be large."""
-    tile = jnp.matmul(left.rows, right.rows.T, preferred_element_type=margin.dtype)
-    # Written so that a floor of zero times one of infinity nominates nothing.
-    is_large = jnp.abs(tile) + margin > left.floors[:, None] * right.floors
-    bits = is_large.reshape(-1, _BITS, tile.shape[1]).astype(jnp.uint32)
-    return sum((bits[:, b] << b for b in range(1, _BITS)), bits[:, 0])
+def nominate(left: _Panel, stripe: _Panel, span: jax.Array, margin: jax.Array) -> jax.Array:
+    """Bit b of word (k, i, j) is set if entry (32 i + b, j) of the k-th tile may be large.
+
+    `stripe` is a stack of panels, of which those in the range `span` are looked at.
+    """
+    count, side = stripe.floors.shape
+
+    def scan(k: jax.Array, words: jax.Array) -> jax.Array:
+        tile = jnp.matmul(left.rows, stripe.rows[k].T, preferred_element_type=margin.dtype)
+        # Written so that a floor of zero times one of infinity nominates nothing.
+        is_large = jnp.abs(tile) + margin > left.floors[:, None] * stripe.floors[k]
+        bits = is_large.reshape(-1, _BITS, side).astype(jnp.uint32)
+        return words.at[k].set(sum((bits[:, b] << b for b in range(1, _BITS)), bits[:, 0]))
+
+    return lax.fori_loop(*span, scan, jnp.zeros((count, side // _BITS, side), jnp.uint32))
 
 
 @jax.jit
@@ -96,29 +105,44 @@ def _tiles(
     side: int,
 ) -> Iterator[tuple[int, int, Array]]:
     """Each tile's corner and nominations. The stripes of `right` are sharded over the devices."""
-    tops, starts = range(0, len(left), side), range(0, len(right), side)
+    panels = [_panel(right, floors[1], start, side, dtype) for start in range(0, len(right), side)]
+    count = _TILES_PER_STRIPE if len(panels) >= _TILES_PER_STRIPE * len(devices) else 1
+    ranges = spans(len(panels), count)
     stripes = [
-        jax.device_put(_panel(right, floors[1], start, side, dtype), devices[k % len(devices)])
-        for k, start in enumerate(starts)
+        jax.device_put(_stacked(panels[slice(*span)], count), devices[k % len(devices)])
+        for k, span in enumerate(ranges)
     ]
     is_square = left is right and floors[0] is floors[1]
-    margin = _margin(dtype, left.shape[1])
-    total = sum(len(starts[k if upper else 0 :]) for k in range(len(tops)))
-    pending: deque[tuple[int, int, jax.Array]] = deque()
-    sent = 0
-    for row, top in enumerate(tops):
-        panel = stripes[row] if is_square else _panel(left, floors[0], top, side, dtype)
-        copies = [jax.device_put((panel, margin), device) for device in devices]
-        for k in range(row if upper else 0, len(starts)):
-            if sent:
+    margin, height = _margin(dtype, left.shape[1]), -(-len(left) // side)
+    pending: deque[tuple[int, int, range, jax.Array]] = deque()
+    for row in range(height):
+        panel = panels[row] if is_square else _panel(left, floors[0], row * side, side, dtype)
+        copies, skipped = [jax.device_put(panel, device) for device in devices], row * upper
+        for k, (first, stop) in list(enumerate(ranges))[skipped // count :]:
+            tiles = range(max(skipped - first, 0), stop - first)
+            span = np.array([tiles.start, tiles.stop])
+            words = nominate(copies[k % len(devices)], stripes[k], span, margin)
+            pending.append((row, first, tiles, words))
+            if len(pending) > _CALLS_IN_FLIGHT * len(devices):
+                yield from _fetch(*pending.popleft(), side)
+            if height > 1 or len(ranges) > 1:
                 run.check()
-                run.report("covariance", sent / total)
-            copy, slack = copies[k % len(devices)]
-            pending.append((top, starts[k], nominate(copy, stripes[k], slack)))
-            sent += 1
-            while len(pending) > (_TILES_IN_FLIGHT * len(devices) if sent < total else 0):
-                first, second, words = pending.popleft()
-                yield first, second, np.asarray(words)
+                run.report("covariance", 1 - (1 - row / height) ** (1 + upper))
+    for call in pending:
+        yield from _fetch(*call, side)
+
+
+def _fetch(
+    row: int, first: int, tiles: range, words: jax.Array, side: int
+) -> list[tuple[int, int, Array]]:
+    return [(row * side, (first + k) * side, np.asarray(words)[k]) for k in tiles]
+
+
+def _stacked(panels: list[_Panel], count: int) -> _Panel:
+    stacks = [padded(part[None], (count, *part.shape)) for part in panels[0]]  # type: ignore[arg-type]
+    for k, panel in enumerate(panels):
+        stacks[0][k], stacks[1][k] = panel
+    return _Panel(*stacks)  # type: ignore[arg-type]
 
 
 def _panel(factor: Array, floors: Array, start: int, side: int, dtype: Any) -> _Panel:

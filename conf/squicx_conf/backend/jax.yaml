@@ -1,2 +1,2 @@
-# The same kernels in JAX.
+# Jitted kernels for any device that JAX supports. Keys: device, precision, compilation_cache.
 name: jax

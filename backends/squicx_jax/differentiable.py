@@ -1,0 +1,180 @@
+"""The graphical lasso as a JAX function of a dense S and the penalty.
+
+At the optimum, `inv(T) = S + penalty * sign(T)` on the support of T. The support does not change
+under a small step, so there `W dT W = -(dS + dpenalty * sign(T))` with W = inv(T), and dT is
+zero elsewhere. That linear system is the derivative; the sweeps are never differentiated.
+"""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.linalg import cho_solve
+from jax.scipy.sparse.linalg import cg
+from jax.typing import ArrayLike
+
+from squicx.errors import ConvergenceWarning, InputError
+from squicx_jax.columns_small import Sweeps, sweep_until
+
+_GRADIENT_STEPS = 1000
+
+
+class Outcome(NamedTuple):
+    """How a solve ended. `kkt` is inf where no positive definite answer was found."""
+
+    kkt: jax.Array
+    converged: jax.Array
+    n_iter: jax.Array
+
+
+def glasso(
+    S: ArrayLike,
+    alpha: ArrayLike,
+    *,
+    penalize_diagonal: bool = False,
+    tol: float | None = None,
+    max_iter: int = 1000,
+    full_output: bool = False,
+) -> Any:
+    """The precision matrix that minimises `-logdet T + tr(S T) + sum(alpha * |T|)`.
+
+    It works under `jax.jit`, `jax.vmap`, `jax.grad` and `jax.jvp`, in the precision of its input.
+
+    Args:
+        S: A positive semidefinite p x p covariance matrix. Its symmetric part is used.
+        alpha: The penalty: a number or a p x p array. Infinity forces a zero.
+        penalize_diagonal: Whether the penalty applies to the diagonal too.
+        tol: The `kkt` to reach: by default 1e-4 in float32 and 1e-9 in float64.
+        max_iter: The most sweeps over the columns.
+        full_output: Also return `kkt`, `converged` and `n_iter`, as a named tuple.
+
+    Returns:
+        The dense p x p precision matrix, or with `full_output` that and the outcome. A traced
+        call cannot raise or warn: bad values give NaN, and only the outcome shows an early stop.
+    """
+    S, alpha = _as_floats(S, alpha)
+    if not isinstance(S, jax.core.Tracer) and not isinstance(alpha, jax.core.Tracer):
+        _check_values(np.asarray(S), np.asarray(alpha), penalize_diagonal)
+    if tol is None:
+        tol = 1e-9 if S.dtype == jnp.float64 else 1e-4
+    for name, value in (("tol", tol), ("max_iter", max_iter)):
+        if not isinstance(value, jax.core.Tracer) and not value > 0:
+            raise InputError(f"{name} must be positive, not {value!r}.")
+    precision, outcome = solve_dense(S, alpha, tol, max_iter, bool(penalize_diagonal))
+    if not isinstance(outcome.kkt, jax.core.Tracer) and not outcome.converged:
+        warnings.warn(
+            f"glasso stopped at kkt {outcome.kkt:.2g} after {outcome.n_iter} sweeps, above "
+            f"tol={tol:g}. Check that S is positive semidefinite, or raise alpha or max_iter, "
+            "or use float64.",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+    return (precision, outcome) if full_output else precision
+
+
+def _as_floats(S: ArrayLike, alpha: ArrayLike) -> tuple[jax.Array, jax.Array]:
+    S, alpha = jnp.asarray(S), jnp.asarray(alpha)
+    if S.ndim != 2 or S.shape[0] != S.shape[1] or S.size == 0:
+        raise InputError(
+            f"S must be a square matrix, not of shape {S.shape}. For a stack, use jax.vmap."
+        )
+    if alpha.shape not in ((), S.shape):
+        raise InputError(f"alpha must be a number or of shape {S.shape}, not {alpha.shape}.")
+    if jnp.iscomplexobj(S) or jnp.iscomplexobj(alpha):
+        raise InputError("S and alpha must be real, not complex.")
+    is_narrow = jnp.issubdtype(S.dtype, jnp.floating) and S.dtype != jnp.float64
+    dtype = jnp.float32 if is_narrow else jnp.result_type(float)
+    return S.astype(dtype), alpha.astype(dtype)
+
+
+def _check_values(S: np.ndarray, alpha: np.ndarray, penalize_diagonal: bool) -> None:
+    if not np.isfinite(S).all():
+        place = tuple(np.argwhere(~np.isfinite(S))[0].tolist())
+        raise InputError(f"S is not finite at {place}. Remove or fill the missing values first.")
+    if not (alpha >= 0).all():
+        raise InputError(f"alpha must be zero or more, not {alpha.min()}.")
+    added = np.diagonal(np.broadcast_to(alpha, S.shape)) if penalize_diagonal else 0
+    if np.isinf(added).any():
+        raise InputError("alpha cannot be infinite on the diagonal. Use penalize_diagonal=False.")
+    if (flat := np.flatnonzero(np.diagonal(S) + added <= 0)).size:
+        raise InputError(f"Variable {flat[0]} has no positive variance in S. Remove it.")
+
+
+@partial(jax.jit, static_argnames="penalize_diagonal")
+def solve_dense(
+    S: jax.Array, alpha: jax.Array, tol: jax.Array, max_iter: jax.Array, penalize_diagonal: bool
+) -> tuple[jax.Array, Outcome]:
+    is_diagonal = np.eye(len(S), dtype=bool)
+    alpha = jnp.broadcast_to(alpha, S.shape)
+    alpha, S = (alpha + alpha.T) / 2, (S + S.T) / 2
+    if penalize_diagonal:
+        S += jnp.where(is_diagonal, alpha, 0)
+    is_valid = jnp.all(alpha >= 0)
+    penalty = jnp.where(is_valid, jnp.where(is_diagonal, 0, alpha), jnp.nan)
+    tol = jnp.asarray(tol, S.dtype)
+    precision, kkt, count = _optimum(S, penalty, tol, jnp.asarray(max_iter, S.dtype))
+    kkt = lax.stop_gradient(kkt)
+    return precision, Outcome(kkt, kkt <= tol, count.astype(int))
+
+
+@contextmanager
+def _kernel_settings() -> Iterator[None]:
+    with (
+        jax.default_matmul_precision("highest"),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+    ):
+        yield
+
+
+@jax.custom_jvp
+@_kernel_settings()
+def _optimum(
+    S: jax.Array, penalty: jax.Array, tol: jax.Array, max_iter: jax.Array
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    identity, roots = jnp.eye(len(S), dtype=S.dtype), jnp.sqrt(jnp.diagonal(S))
+    units = jnp.outer(roots, roots)
+    S, penalty = jnp.where(identity == 1, 1, S / units), penalty / units
+    # The start is S moved towards the identity as far as the penalty allows.
+    share = jnp.min(jnp.where((identity == 1) | (S == 0), 1, penalty / jnp.abs(S)))
+    is_valid = jnp.isfinite(S).all() & (penalty >= 0).all() & (roots > 0).all()
+    kkt, W = jnp.array(jnp.inf, S.dtype), (1 - share) * S + share * identity
+    first = Sweeps(W, jnp.zeros_like(S), identity, kkt, jnp.array(0), jnp.zeros(1, S.dtype))
+    last = sweep_until(S, penalty, first, tol, jnp.where(is_valid, max_iter, 0))
+    # A small residual proves that a minimum exists only if W stays definite within it.
+    reach = last.kkt * len(S) * jnp.abs(last.precision).sum(axis=1).max()
+    kkt = jnp.where((share > 0) | (reach < 1) | (last.kkt > tol), last.kkt, jnp.inf)
+    precision = jnp.where(jnp.isfinite(kkt), last.precision / units, jnp.nan)
+    return precision, kkt, last.count.astype(S.dtype)
+
+
+@_optimum.defjvp
+@_kernel_settings()
+def _derivative(primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]) -> Any:
+    precision, kkt, count = _optimum(*primals)
+    roots = lax.stop_gradient(jnp.sqrt(jnp.diagonal(primals[0])))
+    units = jnp.outer(roots, roots)
+    T, support = precision * units, precision != 0
+    W = cho_solve((jnp.linalg.cholesky(T), True), jnp.eye(len(T), dtype=T.dtype))
+    push = -(tangents[0] + tangents[1] * jnp.sign(precision)) / units
+
+    def sandwich(outer: jax.Array, inner: jax.Array) -> jax.Array:
+        return jnp.where(support, outer @ jnp.where(support, inner, 0) @ outer, 0)
+
+    def solve(hessian: Any, right: jax.Array) -> jax.Array:
+        # T . T is the exact inverse on a full support, and a good preconditioner on a part.
+        accuracy, smooth = 100 * jnp.finfo(T.dtype).eps, partial(sandwich, T)
+        right = jnp.where(support, right, 0)
+        found = cg(hessian, right, tol=accuracy, maxiter=_GRADIENT_STEPS, M=smooth)[0]
+        return jnp.where(jnp.isfinite(kkt), found, jnp.nan)
+
+    step = lax.custom_linear_solve(
+        partial(sandwich, W), jnp.where(support, push, 0), solve, symmetric=True
+    )
+    return (precision, kkt, count), (step / units, jnp.zeros_like(kkt), jnp.zeros_like(count))
