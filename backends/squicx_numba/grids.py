@@ -11,11 +11,13 @@ _BLOCK = 64
 # Multiply-adds that are worth a task of their own.
 _TASK_WORK = 2**21
 # With fewer outputs than this, the innermost loop runs over the points instead.
-_WIDE = 6
+_WIDE = 4
+# Subspaces that are added in one pass over the outputs. `_accumulate` is written out for it.
+_GROUP = 4
 
 
 def evaluate_grid(layout: GridLayout, surpluses: Array, points: Array, run: Run) -> Array:
-    values = np.empty((len(points), surpluses.shape[1]))
+    values = np.zeros((len(points), surpluses.shape[1]))
     work = _BLOCK * (1 + len(layout.starts)) * (4 + surpluses.shape[1])
 
     def evaluate(span: tuple[int, int]) -> None:
@@ -46,8 +48,8 @@ def _evaluate(
     outputs, block = surpluses.shape[1], min(_BLOCK, len(points))
     heights = np.empty((len(coordinates), block))
     places = np.empty((len(coordinates), block), np.int64)
-    weights, rows, column = np.empty(block), np.empty(block, np.int64), np.empty(block)
-    narrow = np.empty((outputs, block))
+    weights, rows = np.empty((_GROUP, block)), np.empty((_GROUP, block), np.int64)
+    column, narrow = np.empty(block), np.empty((min(outputs, _WIDE), block))
     for first in range(0, len(points), _BLOCK):
         size = min(_BLOCK, len(points) - first)
         for f in range(len(coordinates)):
@@ -55,22 +57,25 @@ def _evaluate(
                 for b in range(size):
                     column[b] = points[first + b, coordinates[f]] - anchors[f]
             _basis(column, size, below[f], above[f], divisions[f], is_ramp[f], heights, places, f)
-        for b in range(size):
-            for k in range(outputs):
-                values[first + b, k] = 0.0
-                narrow[k, b] = 0.0
-        for s in range(len(starts)):
-            _multiply(factors, s, divisions, heights, places, size, weights, rows)
-            if is_full[s]:
-                for b in range(size):
-                    rows[b] += starts[s]
-            else:
-                _search(cells, starts[s], counts[s], size, weights, rows)
-            if outputs < _WIDE:
-                for k in range(outputs):
+        narrow[:] = 0.0
+        for group in range(0, len(starts), _GROUP):
+            for member in range(_GROUP):
+                s, weight, row = group + member, weights[member], rows[member]
+                if s >= len(starts):
                     for b in range(size):
-                        narrow[k, b] += weights[b] * surpluses[np.uint64(rows[b]), k]
-            else:
+                        weight[b], row[b] = 0.0, 0
+                    continue
+                _multiply(factors, s, divisions, heights, places, size, weight, row)
+                if is_full[s]:
+                    for b in range(size):
+                        row[b] += starts[s]
+                else:
+                    _search(cells, starts[s], counts[s], size, weight, row)
+                if outputs < _WIDE:
+                    for k in range(outputs):
+                        for b in range(size):
+                            narrow[k, b] += weight[b] * surpluses[np.uint64(row[b]), k]
+            if outputs >= _WIDE:
                 _accumulate(surpluses, weights, rows, first, size, values)
         if outputs < _WIDE:
             for b in range(size):
@@ -142,8 +147,11 @@ def _accumulate(
     surpluses: Array, weights: Array, rows: Array, first: int, size: int, values: Array
 ) -> None:
     for b in range(size):
-        weight = weights[b]
-        if weight != 0:
-            point, row = np.uint64(first + b), np.uint64(rows[b])
-            for k in range(surpluses.shape[1]):
-                values[point, k] += weight * surpluses[row, k]
+        w0, w1, w2, w3 = weights[0, b], weights[1, b], weights[2, b], weights[3, b]
+        if w0 == 0 and w1 == 0 and w2 == 0 and w3 == 0:
+            continue
+        point, r0, r1 = np.uint64(first + b), np.uint64(rows[0, b]), np.uint64(rows[1, b])
+        r2, r3 = np.uint64(rows[2, b]), np.uint64(rows[3, b])
+        for k in range(surpluses.shape[1]):
+            pair = w0 * surpluses[r0, k] + w1 * surpluses[r1, k]
+            values[point, k] += pair + w2 * surpluses[r2, k] + w3 * surpluses[r3, k]

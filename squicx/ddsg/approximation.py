@@ -1,5 +1,6 @@
 """The result of a decomposition: a function that can be evaluated, integrated and saved."""
 
+import io
 import os
 import zipfile
 import zlib
@@ -173,23 +174,23 @@ class Approximation:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one NumPy archive, whole or not at all, that `squicx.ddsg.load` reads."""
+        write_files(Path(path).parent, {Path(path).name: self._archive()})
 
-        def write(target: Path) -> None:
-            with target.open("wb") as file:
-                np.savez(
-                    file,
-                    ddsg_format=_FORMAT,
-                    lower=self.lower,
-                    upper=self.upper,
-                    anchor=self.anchor,
-                    codes=self._grid.rows,
-                    surpluses=self._shaped(self._surpluses),
-                    outside=self.outside,
-                    n_evaluations=self.n_evaluations,
-                    status=self.status,
-                )
-
-        write_files(Path(path).parent, {Path(path).name: write})
+    def _archive(self) -> bytes:
+        file = io.BytesIO()
+        np.savez(
+            file,
+            ddsg_format=_FORMAT,
+            lower=self.lower,
+            upper=self.upper,
+            anchor=self.anchor,
+            codes=self._grid.rows,
+            surpluses=self._shaped(self._surpluses),
+            outside=self.outside,
+            n_evaluations=self.n_evaluations,
+            status=self.status,
+        )
+        return file.getvalue()
 
 
 def load(

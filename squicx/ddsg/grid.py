@@ -50,11 +50,6 @@ class Grid:
         table[self._table_rows] = surpluses
         return table
 
-    def within(self, coordinates: Array) -> GridLayout:
-        """The part of the layout that is the cut along these coordinates."""
-        is_inside = np.append(np.isin(self.layout.coordinates, coordinates), True)
-        return _restricted(self.layout, is_inside[self.layout.factors].all(axis=1))
-
     def touching(self, coordinates: Array) -> GridLayout:
         """The part of the layout that depends on any of these coordinates."""
         key = coordinates.tobytes()

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from squicx.ddsg.approximation import Approximation
 from squicx.ddsg.box import Box
 from squicx.ddsg.decomposition import Decomposition, GridSettings, check_size
 from squicx.ddsg.grid import Grid
-from squicx.ddsg.model import Model
+from squicx.ddsg.model import Model, to_unknowns, to_values
 from squicx.ddsg.newton import PointFailed
 from squicx.ddsg.policy import Policy
 from squicx.ddsg.quadrature import Quadrature
@@ -48,20 +48,26 @@ class TimeIteration:
         """The start, or the model's guess on a coarse grid. Refuses what cannot be solved."""
         rows = self._coarse_rows()
         values = first_values(self.model, self.box, rows)
-        shape, count = (self.box.dimension, values.shape[1]), self.settings.fewest_points
-        together(
-            lambda: check_size(count(shape[0]), self.settings.order, shape[1], self.run), self.comm
-        )
+        count, width = self.settings.fewest_points(self.box.dimension), values.shape[1]
+        together(lambda: check_size(count, self.settings.order, width, self.run), self.comm)
         if start is None:
             approximation = self._interpolant(Grid(self.box, rows), values)
-        elif (given := (len(start.anchor), start._surpluses.shape[1])) != shape:
-            raise InputError(
-                f"The start or checkpoint has {given[0]} states and {given[1]} policies, but the "
-                f"model has {shape[0]} and {shape[1]}. Use one from a model of this size."
-            )
         else:
-            approximation = replace(start, _backend=self.backend, _is_scalar=False)
+            approximation = self._adopted(start, width)
         return Solution(self.model, approximation, "max_sweeps", (), "none")
+
+    def _adopted(self, start: Approximation, width: int) -> Approximation:
+        """A start of the policy alone gets multipliers of 0."""
+        dimension, given = len(start.anchor), start._surpluses.shape[1]
+        policies = width if self.model.bounds(self.box.anchor[None]) is None else width // 2
+        if dimension != self.box.dimension or given not in (policies, width):
+            raise InputError(
+                f"The start or checkpoint has {dimension} states and {given} outputs, but the "
+                f"model has {self.box.dimension} states and {policies} policies. Use one from a "
+                "model of this size."
+            )
+        surpluses = np.pad(start._surpluses, ((0, 0), (0, width - given)))
+        return Approximation(start._grid, surpluses, self.backend, _threads=self.run.threads)
 
     def sweeps(self, solution: Solution, is_warm: bool) -> Iterator[Solution]:
         """The solution after each sweep, until one has converged."""
@@ -78,7 +84,8 @@ class TimeIteration:
                 anderson.reset()  # Only a plain sweep can fail for good.
                 trial = None
                 continue
-            given = following._evaluate(self.box.points(grid.rows), self.run)
+            states = self.box.points(grid.rows)
+            given = following._evaluate(states, self.run)
             change = float(np.abs(values - given).max())
             if adapts:
                 is_final = keeps_grid and len(grid) <= (1 + _LEAST_GROWTH) * following.n_points
@@ -86,8 +93,13 @@ class TimeIteration:
                 anderson.reset()
             on_this_grid += 1
             adapts = not is_final and (change <= _SETTLED * self.tol or on_this_grid >= _PATIENCE)
-            mixed = anderson.next(given, values) if self.accelerate and not adapts else None
-            trial = None if mixed is None else self._interpolant(grid, mixed)
+            trial = None
+            if self.accelerate and not adapts:
+                mixed = anderson.next(
+                    *(to_unknowns(self.model, states, v) for v in (given, values))
+                )
+                if mixed is not None:
+                    trial = self._interpolant(grid, to_values(self.model, states, mixed))
             seconds = time.perf_counter() - self.run.started
             solution = Solution(
                 self.model,

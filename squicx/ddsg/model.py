@@ -67,16 +67,16 @@ class Model(ABC):
         upper bound.
         """
 
-    def bounds(self, state: Array) -> tuple[Any, Any]:
-        """The least and greatest policy, each broadcastable to m x n."""
-        return -np.inf, np.inf
+    def bounds(self, state: Array) -> tuple[Any, Any] | None:
+        """The least and greatest policy, each broadcastable to m x n, or None if all are free."""
+        return None
 
     def errors(self, today: Period, expected: Array) -> dict[str, Array]:
         """Named errors, each with a row for each point, whose sizes are reported.
 
         By default "euler": each condition, less what a binding bound accounts for.
         """
-        least, greatest = self.bounds(today.state)
+        least, greatest = limits(self, today.state) or (-np.inf, np.inf)
         conditions = self.conditions(today, expected)
         return {"euler": np.clip(conditions, today.policy - greatest, today.policy - least)}
 
@@ -119,18 +119,53 @@ def returned(method: str, value: Any, rows: int, columns: int | None = None) -> 
     return matrix
 
 
-def period(model: Model, states: Array, unclipped: Array) -> Period:
-    """Split the solver's unknown, `policy - multiplier`, into the two.
-
-    It is what the grid holds, since it passes through a bound with hardly a kink.
-    """
-    least, greatest = model.bounds(states)
+def limits(model: Model, states: Array, count: int | None = None) -> tuple[Array, Array] | None:
+    """The model's bounds. If they are for `count` policies, they are checked to fit."""
+    bounds = model.bounds(states)
+    if bounds is None:
+        return None
     try:
-        least, greatest = (np.broadcast_to(bound, unclipped.shape) for bound in (least, greatest))
-    except ValueError as error:
+        least, greatest = (np.asarray(bound, float) for bound in bounds)
+        for bound in (least, greatest) if count else ():
+            np.broadcast_to(bound, (len(states), count))  # type: ignore[arg-type]
+    except (TypeError, ValueError) as error:
         raise InputError(
-            f"The model's bounds have shapes {np.shape(least)} and {np.shape(greatest)}. Each "
-            f"must broadcast to {unclipped.shape}, with a row for each point."
+            "The model's bounds must return the least and the greatest policy, each a number or "
+            f"an array that broadcasts to ({len(states)}, {count or 'n'}): {error}."
         ) from error
-    policy = np.minimum(np.maximum(unclipped, least), greatest)
-    return Period(states, policy, policy - unclipped)
+    return least, greatest
+
+
+def from_unknowns(model: Model, states: Array, unknowns: Array) -> Period:
+    """Split Newton's unknown, `policy - multiplier`. Complementarity then holds exactly."""
+    bounds = limits(model, states, unknowns.shape[1])
+    policy = unknowns if bounds is None else np.minimum(np.maximum(unknowns, bounds[0]), bounds[1])
+    return Period(states, policy, policy - unknowns)
+
+
+def to_values(model: Model, states: Array, unknowns: Array) -> Array:
+    """What the grid holds: the policy and then, if there are bounds, the multipliers.
+
+    The unknown alone is smoother, but the decomposition keeps only linear relations among its
+    outputs. Budget constraints are nearly linear in the policy, and not in the unknown: with that
+    on the grid, simulated IRBC economies break theirs and drift out of the box.
+    """
+    if model.bounds(states) is None:
+        return unknowns
+    return np.hstack(from_unknowns(model, states, unknowns)[1:])
+
+
+def to_unknowns(model: Model, states: Array, values: Array) -> Array:
+    return values if model.bounds(states) is None else np.subtract(*np.hsplit(values, 2))
+
+
+def from_values(model: Model, states: Array, values: Array) -> Period:
+    """Interpolated values, brought within the bounds and to the signs that those allow."""
+    bounds = limits(model, states)
+    if bounds is None:
+        return Period(states, values, np.zeros(values.shape))
+    (least, greatest), count = bounds, values.shape[1] // 2
+    policy = np.minimum(np.maximum(values[:, :count], least), greatest)
+    multiplier = values[:, count:]
+    is_allowed = ((multiplier > 0) & (least > -np.inf)) | ((multiplier < 0) & (greatest < np.inf))
+    return Period(states, policy, multiplier * is_allowed)

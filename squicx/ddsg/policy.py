@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from squicx.ddsg.approximation import Approximation
-from squicx.ddsg.model import Model, Period, period, returned
+from squicx.ddsg.model import Model, Period, from_values, returned
 from squicx.ddsg.quadrature import Quadrature
 from squicx.errors import InputError
 from squicx.protocol.types import Array
@@ -20,9 +20,11 @@ _BATCH_ENTRIES, _BATCH_ROWS = 2**17, 2048
 class Policy:
     """Tomorrow's policy, as a model's hooks get it. Call it on m x d states for a `Period`.
 
+    Beyond the box it is extended linearly.
+
     Attributes:
-        order: The highest order of its components. At 1, `unclipped` is a sum of functions of
-            one state each.
+        order: The highest order of its components. At 1, and without bounds, the policy is a sum
+            of functions of one state each.
         anchor: The state at which its cuts meet.
     """
 
@@ -31,10 +33,9 @@ class Policy:
         self.order, self.anchor = approximation.order, approximation.anchor
 
     def __call__(self, states: Array) -> Period:
-        return period(self._model, states, self.unclipped(states))
+        return from_values(self._model, states, self._values(states))
 
-    def unclipped(self, states: Array) -> Array:
-        """`policy - multiplier`, extended linearly beyond the box."""
+    def _values(self, states: Array) -> Array:
         if np.ndim(states) != 2 or np.shape(states)[1] != len(self.anchor):
             raise InputError(
                 f"A policy takes an m x {len(self.anchor)} array of states, not shape "
@@ -43,25 +44,25 @@ class Policy:
         return self._approximation._evaluate(states, self._run)
 
     def _near(self, centres: Array) -> Callable[[Array], Array]:
-        """`unclipped` for states that may differ from `centres` in only a few coordinates."""
+        """`_values` for states that may differ from `centres` in only a few coordinates."""
         grid, evaluate, run = self._approximation._grid, self._approximation._evaluate, self._run
         total = len(grid.layout.starts)
         if total < _FEW_SUBSPACES:
-            return self.unclipped
-        whole = self.unclipped(centres)
+            return self._values
+        whole = self._values(centres)
         # What the unmoved coordinates give. Opposite nodes follow each other and share it.
         last_part, rest = None, whole
 
-        def unclipped(states: Array) -> Array:
+        def values(states: Array) -> Array:
             nonlocal last_part, rest
             part = grid.touching(np.flatnonzero((states != centres).any(axis=0)))
             if 2 * len(part.starts) > total:
-                return self.unclipped(states)
+                return self._values(states)
             if part is not last_part:
                 last_part, rest = part, whole - evaluate(centres, run, part)
             return rest + evaluate(states, run, part)
 
-        return unclipped
+        return values
 
 
 def expected_terms(model: Model, following: Policy, rule: Quadrature, today: Period) -> Array:
@@ -70,7 +71,7 @@ def expected_terms(model: Model, following: Policy, rule: Quadrature, today: Per
     total = np.zeros((count, 1))
     for node, weight in zip(rule.nodes, rule.weights, strict=True):
         states = next_states(model, today, node)
-        tomorrow = period(model, states, near(states))
+        tomorrow = from_values(model, states, near(states))
         total = total + weight * returned("integrand", model.integrand(today, tomorrow), count)
     return total
 

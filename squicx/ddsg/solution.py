@@ -7,7 +7,7 @@ import numpy as np
 
 from squicx.ddsg.approximation import Approximation, as_points
 from squicx.ddsg.checks import choice, new_run, whole
-from squicx.ddsg.model import Model, Period, period, returned
+from squicx.ddsg.model import Model, Period, from_values, returned
 from squicx.ddsg.policy import Policy, batches, expected_terms, next_states
 from squicx.ddsg.quadrature import Quadrature, checked_rule, checking_rule
 from squicx.ddsg.sharing import shared
@@ -32,7 +32,7 @@ class Solution:
     """A model's policy function.
 
     Attributes:
-        approximation: Of `policy - multiplier`. Save it, or look at its components.
+        approximation: Of the policy and then, if there are bounds, of the multipliers.
         status: "converged", "max_sweeps", "max_seconds", "interrupted" or "failed_point".
         history: For each sweep: the grid's size, the points solved, the largest change in the
             policy, and the seconds since the start.
@@ -65,7 +65,7 @@ class Solution:
 
     def _at(self, state: Any) -> Period:
         states, is_single = as_points(state, self.approximation._grid.box)
-        today = period(self.model, states, self.approximation(states))
+        today = from_values(self.model, states, self.approximation(states))
         return Period(*(part[0] for part in today)) if is_single else today
 
     def simulate(self, periods: int, *, start: Any = None, seed: int = 0) -> Period:

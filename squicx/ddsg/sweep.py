@@ -7,7 +7,7 @@ from squicx.ddsg.box import Box
 from squicx.ddsg.checks import describe_point
 from squicx.ddsg.decomposition import Decomposition, GridSettings
 from squicx.ddsg.grid import Grid
-from squicx.ddsg.model import Model, period, returned
+from squicx.ddsg.model import Model, from_unknowns, limits, returned, to_unknowns, to_values
 from squicx.ddsg.newton import BatchSolver
 from squicx.ddsg.policy import Policy, batches, expected_terms
 from squicx.ddsg.quadrature import Quadrature, solver_rule
@@ -18,7 +18,7 @@ from squicx.runtime.run import Run
 
 
 class Sweep:
-    """Values are `policy - multiplier`. Without a `rule`, the model's own expectation is used."""
+    """Without a `rule`, the model's own expectation is used."""
 
     def __init__(
         self,
@@ -71,7 +71,7 @@ class Sweep:
             self.quadrature = "the model's own"
 
         def residual(rows: Array, unknowns: Array) -> Array:
-            today = period(model, states[rows], unknowns)
+            today = from_unknowns(model, states[rows], unknowns)
             if own_expectation is None:
                 expected = expected_terms(model, following, self.rule, today)
             else:
@@ -81,23 +81,23 @@ class Sweep:
 
         def step(rows: Array, unknowns: Array, residuals: Array) -> Array:
             assert own_step is not None
-            today = period(model, states[rows], unknowns)
+            today = from_unknowns(model, states[rows], unknowns)
             return returned("newton_step", own_step(today, residuals), *unknowns.shape)
 
         solver = BatchSolver(residual, states, self.tol, self.run)
-        return solver.solve(
-            following.unclipped(states),
+        unknowns = solver.solve(
+            to_unknowns(model, states, following._values(states)),
             lambda some: returned("guess", model.guess(some), len(some)),
             None if own_step is None else step,
         )
+        return to_values(model, states, unknowns)
 
 
 def first_values(model: Model, box: Box, rows: Array) -> Array:
     """The model's guess at these grid points, where its bounds are checked too."""
     states = box.points(rows)
     values = returned("guess", model.guess(states), len(states))
-    period(model, states, values)
-    least, greatest = model.bounds(states)
+    least, greatest = limits(model, states, values.shape[1]) or (-np.inf, np.inf)
     faults = {
         "guess is not finite": ~np.isfinite(values),
         "bounds are NaN or the wrong way round": ~np.less_equal(least, greatest),
@@ -109,4 +109,4 @@ def first_values(model: Model, box: Box, rows: Array) -> Array:
                 f"The model's {fault} for policy {j} at the state "
                 f"{describe_point(states[row], box.anchor)}. Correct that, or shrink the box."
             )
-    return values
+    return to_values(model, states, values)

@@ -1,0 +1,1 @@
+"""The thesis' tests of the decomposition and of its evaluation."""
