@@ -101,12 +101,13 @@ def digest(*parts: Array | str | float) -> str:
 
 def column_marks(data: Any) -> Array:
     """A checksum of each column, which is the same however the columns are shared out."""
-    if getattr(data, "shape", (1,))[-1] == 0:
+    if getattr(data, "shape", ())[1:] == (0,):
         return np.empty(0, "<u4")
     if isinstance(data, Covariance):
         return ~column_marks(data.S)
     values = as_samples(data).values
-    (n, p), marks = values.shape, []
+    n, p = values.shape
+    marks: list[int] = []
     for start, stop in spans(p, 2**20 // n + 1):
         part = values[:, start:stop]
         columns = np.ascontiguousarray((part.toarray() if sp.issparse(part) else part).T, "<f8")

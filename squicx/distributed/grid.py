@@ -30,6 +30,7 @@ class Tile(NamedTuple):
 
 
 def possible_replications(ranks: int) -> list[tuple[int, int]]:
+    """Each (replicate_data, replicate_omega) that this many ranks allow."""
     counts = [count for count in range(1, ranks + 1) if ranks % count == 0]
     return [
         (first, second) for first in counts for second in counts if ranks % (first * second) == 0

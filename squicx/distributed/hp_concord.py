@@ -114,7 +114,7 @@ class ObsProducts(GridProducts):
         return np.sum(self.team.gather(product, self.grid.mates, "team"), axis=0)
 
     def energy(self, omega: Entries, image: Array) -> float:
-        return self.team.sum(np.vdot(image, image)) / self.grid.fixed
+        return self.team.sum(float(np.vdot(image, image))) / self.grid.fixed
 
     def halves(self, image: Array) -> Iterator[list[Tile]]:
         for first in range(self._panels):
@@ -150,7 +150,7 @@ class CovProducts(GridProducts):
     def energy(self, omega: Entries, image: Array) -> float:
         rows, cols, values = omega
         places = np.searchsorted(self.grid.rows, rows), np.searchsorted(self.grid.cols, cols)
-        return self.team.sum(values @ image[places])
+        return self.team.sum(float(values @ image[places]))
 
     def halves(self, image: Array) -> Iterator[list[Tile]]:
         yield [Tile(self.grid.rows, self.grid.cols, image.copy())]

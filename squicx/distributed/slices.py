@@ -61,8 +61,8 @@ def prepare_together(data: Any, options: Options, run: TeamRun) -> Prepared:
 
 
 def _own_slice(data: Slice, team: Team) -> tuple[Samples, Any, list[str]]:
-    is_empty = len(shape := getattr(data.data, "shape", ())) == 2 and shape[1] == 0
-    own = Samples(np.empty(shape), []) if is_empty else as_samples(data.data)
+    is_empty = getattr(data.data, "shape", ())[1:] == (0,)
+    own = Samples(np.empty(data.data.shape), []) if is_empty else as_samples(data.data)
     _check_same(team, "number of samples", own.values.shape[0])
     edges = np.cumsum([0, *team.meet("slices", len(own.names))])
     if edges[-1] == 0:

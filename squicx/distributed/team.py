@@ -9,6 +9,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from traceback import format_tb
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -164,5 +165,5 @@ def _portable(error: BaseException, rank: int) -> BaseException:
     except Exception:
         copy = RuntimeError(f"{type(error).__name__}: {error}")
     if not isinstance(copy, InputError | Stopped):
-        copy.add_note(f"This was raised on MPI rank {rank}.")
+        copy.add_note(f"On MPI rank {rank}:\n{''.join(format_tb(error.__traceback__))}")
     return copy

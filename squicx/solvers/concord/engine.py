@@ -4,7 +4,6 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import asdict
-from numbers import Real
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -24,7 +23,7 @@ from squicx.runtime.run import Run, Stopped
 from squicx.solvers.component import Certificate, Goal
 from squicx.solvers.concord import estimate
 from squicx.solvers.concord.column import REACH, ConcordColumn
-from squicx.solvers.concord.existence import check_penalty, check_ridge
+from squicx.solvers.concord.existence import check_penalty, check_semidefinite, checked_ridge
 from squicx.solvers.concord.problem import Course, Problem, objective_terms, symmetric
 from squicx.solvers.concord.products import (
     BlockProducts,
@@ -56,18 +55,16 @@ class ConcordEngine:
     """Keeps what several penalties can share: S or its large entries, and the checks on it."""
 
     def __init__(self, data: Prepared, options: Options, run: Run, ridge: float = 0.0) -> None:
-        if isinstance(ridge, bool) or not isinstance(ridge, Real) or not 0 <= ridge < math.inf:
-            raise InputError(f"ridge must be a number, zero or more, not {ridge!r}.")
         if options.penalize_diagonal:
             raise InputError(
                 "CONCORD never penalises the diagonal, so leave out penalize_diagonal. "
                 "To shrink all entries, set ridge."
             )
-        self.data, self.options, self.run, self.ridge = data, options, run, float(ridge)
+        self.data, self.options, self.run, self.ridge = data, options, run, checked_ridge(ridge)
         self.solver, self.backend = find_solver(options.solver), find_backend(options.backend)
         self.scale = np.ones_like(data.scale) if options.standardize else data.scale
         with run.phase("check"):
-            check_ridge(data.source, self.scale, self.ridge, run)
+            check_semidefinite(data.source, self.scale, self.ridge, run)
         self._products: Products | None = None
         self._screened_level, self._screened_floor = math.inf, math.inf
         self._screened = Entries.join([])
@@ -261,5 +258,5 @@ def find_solver(solver: Any) -> Solver:
         return SOLVERS[solver]()
     raise InputError(
         f"CONCORD has no solver {solver!r}. Choose one of {', '.join(SOLVERS)}, or pass a "
-        "squicx.ConcordColumn, ConcordCov or ConcordObs."
+        "squicx.ConcordColumn, ConcordCov, ConcordObs or ConcordProximal."
     )

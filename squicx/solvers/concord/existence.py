@@ -1,6 +1,7 @@
 """Refusing a problem whose objective falls without bound."""
 
-import math
+from numbers import Real
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -20,7 +21,13 @@ _ROUNDING = 1e-9
 _MOST_TO_TRACE = 200
 
 
-def check_ridge(source: Source, scale: Array, ridge: float, run: Run) -> None:
+def checked_ridge(ridge: Any) -> float:
+    if isinstance(ridge, bool) or not isinstance(ridge, Real) or not 0 <= float(ridge) < np.inf:
+        raise InputError(f"ridge must be a number, zero or more, not {ridge!r}.")
+    return float(ridge)
+
+
+def check_semidefinite(source: Source, scale: Array, ridge: float, run: Run) -> None:
     """Refuse unless S + ridge I is positive semidefinite."""
     if source.is_semidefinite or source.size == 1:
         return
@@ -79,13 +86,14 @@ def _unbounded_variables(source: Source, is_free: sp.csr_array) -> list[int]:
         int(i): set(is_free.indices[is_free.indptr[i] : is_free.indptr[i + 1]].tolist())
         for i in np.flatnonzero(np.diff(is_free.indptr))
     }
-    unbounded, waiting = set(), set(partners)
+    unbounded: set[int] = set()
+    waiting = set(partners)
     while waiting:
         i = waiting.pop()
         members = np.array(sorted({i, *partners[i]}))
         eigenvalues, vectors = np.linalg.eigh(source.block(members, members))
         reach = (vectors[:, eigenvalues < _ROUNDING] ** 2).sum(axis=1)
-        ruled_out = set(members[reach < math.sqrt(_ROUNDING) ** 3].tolist())
+        ruled_out = set(members[reach < _ROUNDING**1.5].tolist())
         unbounded = unbounded - {i} if i in ruled_out else unbounded | {i}
         for j in ruled_out - {i}:
             partners[i].discard(j)

@@ -59,9 +59,9 @@ def spot_check(problem: Problem, gradient: Source, omega: Entries) -> tuple[Slop
     count = max(_SPOT_CELLS // problem.size, 2)
     some = np.sort(np.random.default_rng(0).permutation(everything)[:count])
     block = gradient.block(some, everything)
-    i, cols = np.nonzero(np.abs(block) > problem.penalty.level)
-    rows, cols = some[i], everything[cols]
-    others = Entries(np.minimum(rows, cols), np.maximum(rows, cols), block[i, cols])
+    i, j = np.nonzero(np.abs(block) > problem.penalty.level)
+    rows, cols = some[i], everything[j]
+    others = Entries(np.minimum(rows, cols), np.maximum(rows, cols), block[i, j])
     return slopes_at(problem, gradient, omega, others), count >= problem.size
 
 
