@@ -8,10 +8,8 @@ from squicx.backend import Backend
 from squicx.distributed.session import fit_once
 from squicx.errors import ConvergenceWarning
 from squicx.fit import Fit
-from squicx.problem.data import prepare
 from squicx.problem.options import Options
 from squicx.problem.penalty import Alpha
-from squicx.solvers.engine import GlassoEngine
 
 _WHY_IT_ENDED = {
     "max_iter": "reached max_iter",
@@ -91,11 +89,9 @@ def glasso(
         comm=comm,
         checkpoint=checkpoint,
     )
-    with options.run() as run:
-        with run.phase("prepare"):
-            prepared = prepare(data, correlation, missing, run)
-        fit = GlassoEngine(prepared, options, run).solve(alpha, start)
-    warn_unless_converged(fit)
+    fit, is_first_rank = fit_once("glasso", data, alpha, start, options)
+    if is_first_rank:
+        warn_unless_converged(fit)
     return fit
 
 

@@ -1,0 +1,140 @@
+"""What the MPI tests run on every rank: python -m rank_programs FUNCTION FOLDER.
+
+A launch costs seconds, so each function makes many calls.
+"""
+
+import pickle
+import sys
+import warnings
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import scipy.sparse as sp
+
+import squicx
+from optimality import chain_samples, covariance
+from squicx.distributed import Slice, Team, hp_concord, own_variables, ring
+from squicx.distributed.grid import possible_replications
+from squicx_numba import NumbaBackend
+
+# Neither is a multiple of 2, 3 or 4. The larger is past the size at which S is held whole.
+LARGE, SMALL = 1103, 47
+COUNTED_P, COUNTED_N = 64, 12
+
+
+def large_samples():
+    samples = chain_samples(120, LARGE, seed=1)
+    samples[:, :200] = chain_samples(120, 200, rho=0.8, seed=2)
+    return samples[:, np.random.default_rng(0).permutation(LARGE)]
+
+
+def small_samples():
+    return chain_samples(30, SMALL) * np.linspace(0.5, 2, SMALL)
+
+
+def cases():
+    """Each name with its function, data, penalty and options."""
+    large, small = large_samples(), small_samples()
+    gaps = small.copy()
+    gaps[3, 40] = np.nan
+    counts = sp.csr_array(np.where(large > 0.5, large, 0))
+    own = squicx.Penalty.from_pairs(0.4, {(0, 46): 0, (1, 2): np.inf, (5, 30): 0.01})
+    own_large = squicx.Penalty.from_pairs(0.55, {(0, 1100): 0.01})
+    given = squicx.Covariance(covariance(small), 30)
+    glasso, concord = squicx.glasso, squicx.concord
+    return {
+        "glasso": (glasso, large, own_large, {}),
+        "glasso small": (glasso, small, 0.4, {}),
+        "glasso sparse": (glasso, counts, 0.6, {"standardize": True}),
+        "glasso drop": (glasso, gaps, 0.4, {"missing": "drop"}),
+        "glasso spearman": (glasso, small, 0.4, {"correlation": "spearman"}),
+        "glasso of two": (glasso, small[:, :2], 0.05, {}),
+        "column": (concord, small, own, {"ridge": 0.1}),
+        "cov": (concord, small, own, {"solver": "cov"}),
+        "obs": (concord, small, own, {"solver": "obs", "ridge": 0.1}),
+        "obs of two": (concord, small[:, :2], 0.05, {"solver": "obs"}),
+        "cov given": (concord, given, 0.6, {"solver": "cov"}),
+    }
+
+
+def solve(case, **more):
+    function, data, alpha, options = case
+    return function(data, alpha, tol=1e-7, **options | more)
+
+
+@dataclass(frozen=True)
+class Faulty(NumbaBackend):
+    is_broken: bool = False
+
+    def large_products(self, *arguments):
+        if self.is_broken:
+            raise OSError("the node lost its disk")
+        return super().large_products(*arguments)
+
+
+def outcome(call):
+    try:
+        return call()
+    except Exception as error:
+        return error
+
+
+def fits(comm, folder):
+    # Several parcels to a slice, as there are at scale.
+    ring._PARCEL_BYTES = 2**17
+    warnings.simplefilter("ignore", squicx.ConvergenceWarning)
+    all_cases, is_last = cases(), comm.rank == comm.size - 1
+    found = {name: solve(case, comm=comm) for name, case in all_cases.items()}
+    function, large, alpha, options = all_cases["glasso"]
+    uneven = (LARGE * (np.arange(comm.size + 1) / comm.size) ** 2).astype(int)
+    mine = Slice(large[:, uneven[comm.rank] : uneven[comm.rank + 1]])
+    found["slices"] = solve((function, mine, alpha, options), comm=comm)
+    team = Team(comm)
+    solve(all_cases["glasso"], comm=team, checkpoint=folder / "kept")
+    found["ring words"] = team.words["ring"]
+    broken = Faulty(is_broken=True)
+    found["resumed"] = solve(
+        all_cases["glasso"], comm=comm, checkpoint=folder / "kept", backend=broken
+    )
+    found["other data"] = outcome(
+        lambda: squicx.glasso(large[1:], 0.5, comm=comm, checkpoint=folder / "kept")
+    )
+    found["broken"] = outcome(
+        lambda: squicx.glasso(large, 0.5, comm=comm, backend=Faulty(is_broken=is_last))
+    )
+    small = small_samples()
+    found["first only"] = squicx.glasso(small if comm.rank == 0 else None, 0.4, comm=comm, tol=1e-7)
+    own = small[:, own_variables(SMALL, comm)].copy()
+    own[:, -1] = 7 if is_last else own[:, -1]
+    found["constant"] = outcome(lambda: squicx.concord(Slice(own), 0.4, comm=comm))
+    found["unlike data"] = outcome(lambda: squicx.glasso(small + comm.rank, 0.4, comm=comm))
+    found["unlike alpha"] = outcome(lambda: squicx.glasso(small, 0.4 + is_last, comm=comm))
+    impossible = squicx.ConcordObs(replicate_data=5)
+    found["impossible"] = outcome(lambda: squicx.concord(small, 0.4, solver=impossible, comm=comm))
+    late = {"comm": comm, "max_seconds": 0 if is_last else None}
+    found["late glasso"] = squicx.glasso(large, 0.5, **late)
+    for name in ("column", "cov", "obs"):
+        found[f"late {name}"] = squicx.concord(small, 0.4, solver=name, **late)
+    # Obs takes its gradient in panels only when a rank's share is large.
+    hp_concord._PANEL_CELLS = 150
+    found["panels"] = solve(all_cases["obs"], comm=comm, max_iter=3)
+    return found
+
+
+def counts(comm, folder):
+    warnings.simplefilter("ignore", squicx.ConvergenceWarning)
+    samples, found = chain_samples(COUNTED_N, COUNTED_P), {}
+    for solver in (squicx.ConcordCov(spectral_step=False), squicx.ConcordObs(spectral_step=False)):
+        for data, omega in possible_replications(comm.size):
+            team, chosen = Team(comm), replace(solver, replicate_data=data, replicate_omega=omega)
+            fit = squicx.concord(samples, 0.7, solver=chosen, max_iter=1, comm=team)
+            found[solver.name, data, omega] = fit, team.messages, team.words
+    return found
+
+
+if __name__ == "__main__":
+    from mpi4py.MPI import COMM_WORLD
+
+    result = globals()[sys.argv[1]](COMM_WORLD, Path(sys.argv[2]))
+    Path(sys.argv[2], f"{COMM_WORLD.rank}.pickle").write_bytes(pickle.dumps(result))
