@@ -17,6 +17,7 @@ from squicx.selection.criterion import TargetDegree
 from squicx.selection.ebic import Ebic
 from squicx.selection.ladder import Ladder, read_grid, stop_sentence, warn_once
 from squicx.selection.model import Model
+from squicx.selection.ranks import on_first_rank
 from squicx.selection.resampling import Resampler, samples_of
 from squicx.selection.search import Search
 from squicx.selection.stars import Stars
@@ -57,6 +58,7 @@ class Choice:
         return "\n".join(lines)
 
 
+@on_first_rank
 def select(
     data: Any,
     criterion: str = "ebic",
@@ -92,7 +94,7 @@ def select(
         degree: The mean number of neighbours that "degree" aims at.
         extend: Whether the grid grows when the best penalty is at one of its ends.
         n_jobs: joblib's workers for the resamples. By default, `threads` threads.
-        **options: Those of `squicx.glasso`, but for `start`, `comm` and `checkpoint`. `seed`
+        **options: Those of `squicx.glasso`, but for `start` and `checkpoint`. `seed`
             fixes the resamples, and `max_seconds` is for the whole search.
     """
     check_choice("criterion", criterion, CRITERIA)

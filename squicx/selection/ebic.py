@@ -16,7 +16,7 @@ from squicx.selection.ladder import Ladder
 from squicx.selection.model import pairs_of, support_penalty
 from squicx.selection.refit import (
     EXPLAINED,
-    TooLarge,
+    TooCostly,
     best_log_determinant,
     sequential_log_determinant,
 )
@@ -96,7 +96,7 @@ class Ebic(Criterion):
         if not self._is_sequential:
             try:
                 return best_log_determinant(source, pairs, self._stopping_rule(base), backend, run)
-            except TooLarge:
+            except TooCostly:
                 # Scores compare fairly only if they are all of one kind.
                 self._is_sequential = self.has_changed = True
                 self._by_graph.clear()

@@ -147,6 +147,6 @@ def stop_sentence(status: str, what: str) -> str:
 
 
 def warn_once(sentences: list[str]) -> None:
-    """Called straight from a public function, so that the warning points at its caller."""
+    """Points at the caller of a public function, past `on_first_rank`."""
     if sentences:
-        warnings.warn(" ".join(sentences), ConvergenceWarning, stacklevel=3)
+        warnings.warn(" ".join(sentences), ConvergenceWarning, stacklevel=4)

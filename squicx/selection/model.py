@@ -52,12 +52,10 @@ class Model:
             raise InputError('Only CONCORD has a ridge. Leave it out, or set method="concord".')
         if method == "concord" and options.get("penalize_diagonal"):
             raise InputError("CONCORD never penalises the diagonal. Leave penalize_diagonal out.")
-        for name in ("comm", "checkpoint"):
-            if options.get(name) is not None:
-                raise InputError(
-                    f"{name} works for a single fit only. Choose the penalty on one process and "
-                    f"without {name}, then fit with that alpha."
-                )
+        if options.get("checkpoint") is not None:
+            raise InputError(
+                "A checkpoint works for a single fit only. Leave it out, or give alpha."
+            )
         return cls(method, Options(**options), ridge)
 
     def with_entries(self, alpha: Alpha, names: Sequence[str]) -> tuple["Model", float]:

@@ -13,6 +13,7 @@ from squicx.problem.penalty import Penalty
 from squicx.protocol.types import Array
 from squicx.selection.ladder import Ladder, read_grid, stop_sentence, warn_once
 from squicx.selection.model import Model
+from squicx.selection.ranks import on_first_rank
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,6 +50,7 @@ class Path(Sequence[Fit]):
         return "\n".join(lines)
 
 
+@on_first_rank
 def path(
     data: Any,
     alphas: Any = None,
@@ -70,7 +72,7 @@ def path(
         max_degree: The density budget. A default grid ends at the first fit with this mean
             degree. None means 20, or 25,000 edges if that is more.
         ridge: CONCORD's ridge.
-        **options: Those of `squicx.glasso`, but for `start`, `comm` and `checkpoint`.
+        **options: Those of `squicx.glasso`, but for `start` and `checkpoint`.
             `max_seconds` is for the whole path.
 
     A penalty that fails is left out and listed in `failures`. That, a fit that did not

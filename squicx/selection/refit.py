@@ -28,11 +28,13 @@ _LARGEST_DENSE = 3000
 _SWEEPS_PER_ROUND, _MOST_ROUNDS = 4, 250
 # S may be singular where W is not, so the first pivots prove nothing.
 _ROUNDS_TO_LEAVE_S = 25
+# Entries of W written for one graph: a count, so that the answer is the same on any machine.
+_MOST_WORK = _MOST_ROUNDS * _SWEEPS_PER_ROUND * 500**2
 _RELAXATIONS = (1.0, 1.5, 1.75, 1.9)
 
 
-class TooLarge(Exception):
-    """What is left of the graph after its closed forms cannot be held as dense matrices."""
+class TooCostly(Exception):
+    """What is left of the graph after its closed forms takes too much memory or work."""
 
 
 def best_log_determinant(
@@ -45,31 +47,40 @@ def best_log_determinant(
     """The largest logdet W, approached from below. Infinity if the graph has no fit.
 
     `is_enough(value, rest)` ends the work, given an estimate of what is still to gain. The
-    result is None if S is indefinite, or the ascent does not settle. May raise `TooLarge`.
+    result is None if S is indefinite. May raise `TooCostly`.
     """
     graph = mirrored(*pairs, np.ones(len(pairs[0])), source.size)
     peeled, core = _peel(graph)
     labels = connected_components(submatrix(graph, core))[1] if len(core) else np.empty(0, int)
     sizes = np.bincount(labels)
     if sizes.max(initial=0) > _LARGEST_DENSE or not run.fits(24.0 * (sizes @ sizes)):
-        raise TooLarge
+        raise TooCostly
     residuals = _residual_variances(source, peeled, backend, run)
     if not (residuals > EXPLAINED).all():
         return math.inf
     groups = np.split(core[np.argsort(labels, kind="stable")], np.cumsum(sizes))[:-1]
     parts = [_Completion(source.block(group, group), submatrix(graph, group)) for group in groups]
-    fixed = float(np.log(residuals).sum())
-    for done in range(_MOST_ROUNDS):
+    return _ascend(parts, float(np.log(residuals).sum()), is_enough, run)
+
+
+def _ascend(
+    parts: list["_Completion"], fixed: float, is_enough: Callable[[float, float], bool], run: Run
+) -> float | None:
+    """Improve the parts with the most to gain, round after round."""
+    done = work = 0
+    while work <= _MOST_WORK:
         value, rest = fixed + sum(part.value for part in parts), sum(part.rest for part in parts)
         if math.isnan(value):
             return None
         is_singular = any(part.least_pivot <= EXPLAINED for part in parts)
-        if is_enough(value, rest) or (is_singular and done >= _ROUNDS_TO_LEAVE_S):
+        if is_enough(value, rest) or done >= (_ROUNDS_TO_LEAVE_S if is_singular else _MOST_ROUNDS):
             return math.inf if is_singular else value
         for part in parts:
             if part.rest >= rest / len(parts) / 2:
                 part.improve(run)
-    return None
+                work += _SWEEPS_PER_ROUND * part.W.size
+        done += 1
+    raise TooCostly
 
 
 def sequential_log_determinant(

@@ -14,6 +14,7 @@ from squicx.runtime.run import Stopped, spans
 from squicx.selection import checks
 from squicx.selection.ladder import stop_sentence, warn_once
 from squicx.selection.model import Model
+from squicx.selection.ranks import on_first_rank
 from squicx.selection.resampling import Resample, Resampler, keyed_edges, samples_of
 
 if TYPE_CHECKING:
@@ -26,6 +27,7 @@ _WORKING_CELLS = 2**22
 Graph = tuple[Array, Array]
 
 
+@on_first_rank
 def bootstrap(
     data: Any,
     alpha: Alpha,
@@ -41,7 +43,7 @@ def bootstrap(
     """How stable each edge is when the rows are drawn again, with replacement.
 
     Args:
-        data, alpha, **options: As for `squicx.glasso`, but for `start`, `comm` and `checkpoint`.
+        data, alpha, **options: As for `squicx.glasso`, but for `start` and `checkpoint`.
         resamples: How many times to draw.
         level: The share of resamples that an interval covers.
         block: Draw runs of this many consecutive rows, for time series.
