@@ -37,7 +37,7 @@ def lines(
     down = math.ceil(len(parts) / across)
     if len(parts) > 1:
         figure.set_size_inches(3.2 * across + 1.5, 2.9 * down)
-    styles = {
+    styles: dict[str, dict[str, Any]] = {
         label: {"color": f"C{number}", "marker": marker}
         for number, (label, marker) in enumerate(zip(_split(rows, by), cycle(_MARKERS)))
     }

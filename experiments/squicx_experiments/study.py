@@ -37,7 +37,8 @@ class Study:
     def __init__(self, job: Job) -> None:
         self.config, self.size, self.seed = job.config, job.config.size, job.config.seed
         self.comm, self.is_root, self.out = job.comm, job.is_root, job.out
-        self.options = choices.fit_options(job)
+        # As a dict[str, Any], mypy would reject `**options | {"tol": 1e-6}`.
+        self.options: Any = choices.fit_options(job)
         self.rows: list[dict[str, Any]] = []
         self.summary: dict[str, Any] = {}
         self.notes: list[str] = []

@@ -30,7 +30,7 @@ def time_squicx(study: Study, name: str, alpha: float, repeats: int) -> dict[str
     return study.measure(timed_fits, options, repeats, prepare=prepare)
 
 
-def warmed_up(name: str, alpha: float, options: dict[str, Any]) -> Workload:
+def warmed_up(name: str, alpha: float, options: Any) -> Workload:
     samples, _, truth = workloads.load(name)
     # Row by row, as most users' arrays are, although the generators' layout would suit us better.
     workload = Workload(np.ascontiguousarray(samples), alpha, truth)

@@ -100,5 +100,5 @@ def _plain_warnings(is_root: bool) -> Iterator[None]:
     with warnings.catch_warnings():
         for category in (ConvergenceWarning, DataWarning):
             warnings.simplefilter("always", category)
-        as_usual, warnings.showwarning = warnings.showwarning, show  # type: ignore[assignment]
+        as_usual, warnings.showwarning = warnings.showwarning, show
         yield

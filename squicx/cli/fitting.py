@@ -4,7 +4,7 @@ import time
 from typing import Any
 
 import squicx
-from squicx.cli import choices, data
+from squicx.cli import choices, data, mpi
 from squicx.cli.config import Config, Job, Outcome
 from squicx.cli.record import config_file, provenance
 from squicx.cli.terminal import say, show_pairs
@@ -16,9 +16,11 @@ from squicx.report.words import penalty_level
 
 
 def run(job: Job) -> Outcome:
-    check_folder(job.out, [*RESULT_FILES, "config.yaml"])
+    with mpi.together(job.comm):
+        if job.is_root:
+            check_folder(job.out, [*RESULT_FILES, "config.yaml"])
     config, options = job.config, choices.fit_options(job)
-    loaded = data.load(config)
+    loaded = data.load(config) if job.comm is None else mpi.load_slice(config, job.comm)
     if job.is_root:
         say("\n".join(loaded.description))
     started = time.perf_counter()
@@ -53,11 +55,14 @@ def run(job: Job) -> Outcome:
 def _fit(config: Config, loaded: data.Data, options: dict[str, Any]) -> tuple[Fit, Any]:
     """The fit, and the choice of its penalty if that was left to a criterion."""
     penalty = _penalty(config, loaded)
+    alpha: Any = config.alpha if penalty is None else penalty
     if config.alpha is not None or config.graph_file is not None:
         solve = squicx.glasso if config.method == "glasso" else squicx.concord
-        return solve(loaded.for_fit, config.alpha if penalty is None else penalty, **options), None
+        return solve(loaded.for_fit, alpha, **options), None
     criterion = config.select or ("degree" if "degree" in config.selection else "ebic")
-    settings = options | config.selection | {"method": config.method, "penalty": penalty}
+    settings: dict[str, Any] = (
+        options | config.selection | {"method": config.method, "penalty": penalty}
+    )
     choice = squicx.select(loaded.for_fit, criterion, **settings)
     return choice.fit, choice
 
@@ -77,7 +82,7 @@ def _penalty(config: Config, loaded: data.Data) -> Any:
 def _bootstrap(
     config: Config, loaded: data.Data, fit: Fit, options: dict[str, Any], spent: float
 ) -> Any:
-    settings = (
+    settings: dict[str, Any] = (
         options | config.resampling | {"resamples": config.bootstrap, "method": config.method}
     )
     settings.pop("checkpoint", None)

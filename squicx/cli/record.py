@@ -2,14 +2,24 @@
 
 import os
 import platform
-import sys
 from contextlib import suppress
+from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
 from squicx.cli.config import Job
 from squicx.cli.manual import as_yaml
 
-_PACKAGES = ("squicx", "numpy", "scipy", "numba", "jax", "pandas", "sklearn", "mpi4py", "hydra")
+_PACKAGES = (
+    "squicx",
+    "numpy",
+    "scipy",
+    "numba",
+    "jax",
+    "pandas",
+    "scikit-learn",
+    "scikit-sparse",
+    "mpi4py",
+)
 
 
 def provenance(job: Job) -> dict[str, Any]:
@@ -21,9 +31,9 @@ def config_file(job: Job) -> dict[str, str]:
 
 
 def versions() -> dict[str, str]:
-    """Those of Python and of the packages that the run has used, and the machine."""
+    """Those of Python and of the packages that do the work, and the machine."""
     found = {"python": platform.python_version()}
     for name in _PACKAGES:
-        with suppress(KeyError, AttributeError):
-            found[name] = sys.modules[name].__version__
+        with suppress(PackageNotFoundError):
+            found[name] = version(name)
     return found | {"machine": f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores"}
