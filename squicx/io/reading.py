@@ -122,7 +122,9 @@ def _blank_codes(sheet: Sheet, codes: list[str]) -> None:
         stored = sheet.values.data if sp.issparse(sheet.values) else sheet.values
         is_code = stored == number
         stored[is_code] = np.nan
-        sheet.notes.append(f"Took {counted(int(is_code.sum()), 'cell')} of {code} as missing.")
+        sheet.notes.append(
+            f"Took {counted(int(is_code.sum()), 'cell')} of {number:.12g} as missing."
+        )
 
 
 def _as_covariance(sheet: Sheet, options: ReadOptions) -> Table | None:

@@ -23,9 +23,9 @@ from squicx.problem.compositions import log_ratio_source
 from squicx.problem.computed import held_if_small
 from squicx.problem.factor import standardise
 from squicx.problem.matrix import looks_like_covariance, matrix_source
-from squicx.problem.pairwise import FEWEST_SHARED, PairwiseSource
+from squicx.problem.pairwise import PairwiseSource, pairwise_notes
 from squicx.problem.ranks import KendallSource, normal_scores, ranks, sparse_scores
-from squicx.problem.samples import Samples, as_samples, counted
+from squicx.problem.samples import Samples, as_samples
 from squicx.problem.sources import SampleSource, Source
 from squicx.problem.sparse_samples import SparseSource, sparse_source
 from squicx.protocol.types import Array
@@ -125,7 +125,7 @@ def _correlate(samples: Samples, correlation: str, run: Run) -> Prepared:
     else:
         filled, scale = _scored_source(samples, correlation, has_gaps, run)
         source = PairwiseSource(filled, gaps) if has_gaps else filled
-    notes = [*samples.notes, *_pairwise_notes(gaps)]
+    notes = [*samples.notes, *pairwise_notes(gaps)]
     if correlation != "pearson":
         scale = np.ones(p)
         notes.append(_NOTES[correlation])
@@ -144,19 +144,3 @@ def _scored_source(
         source = SampleSource(factor)
     check_scale(samples, scale)
     return source, scale
-
-
-def _pairwise_notes(gaps: sp.csr_array) -> list[str]:
-    if not gaps.nnz:
-        return []
-    per_variable = np.diff(gaps.indptr)
-    notes = [
-        f"The data have {counted(gaps.nnz, 'missing value')} in "
-        f"{counted(int(np.count_nonzero(per_variable)), 'column')}. Each correlation uses the rows "
-        "in which both variables were observed (pairwise), so the matrix may be indefinite."
-    ]
-    if gaps.shape[1] - np.sort(per_variable)[-2:].sum() < FEWEST_SHARED:
-        notes.append(
-            f"Two variables that share fewer than {FEWEST_SHARED} rows count as uncorrelated."
-        )
-    return notes

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from squicx.problem.computed import WORKING_CELLS, ComputedSource, Product
+from squicx.problem.samples import counted
 from squicx.problem.sources import SampleSource
 from squicx.problem.sparse_samples import SparseSource
 from squicx.protocol.products import ProductKernels
@@ -100,3 +101,31 @@ def _from_sums(count: Array, xy: Array, x: Array, y: Array, xx: Array, yy: Array
         values = (xy - x * y / count) / np.sqrt(spread_x * spread_y)
     varies = (spread_x > _NO_VARIANCE * xx) & (spread_y > _NO_VARIANCE * yy)
     return np.where(varies & (count >= FEWEST_SHARED), values.clip(-1, 1), 0.0)
+
+
+def pairwise_notes(gaps: sp.csr_array) -> list[str]:
+    """What the user should know about correlations made with these gaps."""
+    if not gaps.nnz:
+        return []
+    columns = int(np.count_nonzero(np.diff(gaps.indptr)))
+    notes = [
+        f"The data have {counted(gaps.nnz, 'missing value')} in {counted(columns, 'column')}. "
+        "Each correlation uses the rows in which both variables were observed (pairwise), so the "
+        "matrix may be indefinite."
+    ]
+    if _may_share_too_few(gaps):
+        notes.append(
+            f"Two variables that share fewer than {FEWEST_SHARED} rows count as uncorrelated."
+        )
+    return notes
+
+
+def _may_share_too_few(gaps: sp.csr_array) -> bool:
+    """Exact, unless there are too many variables with many gaps to look at each pair."""
+    n, missing = gaps.shape[1], np.diff(gaps.indptr)
+    suspects = np.flatnonzero(n - missing - missing.max() < FEWEST_SHARED)
+    if len(suspects) > _TILE:
+        return True
+    theirs = gaps[suspects].astype(np.int32)
+    shared = n - np.add.outer(missing[suspects], missing[suspects]) + (theirs @ theirs.T).toarray()
+    return bool((shared < FEWEST_SHARED).any())

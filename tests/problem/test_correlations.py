@@ -132,6 +132,8 @@ def test_a_pair_with_no_correlation_to_measure_counts_as_zero(correlation):
     result = prepared(values, correlation, "pairwise")
     assert matrix(result)[0].tolist() == [1, 0, 0]
     assert "uncorrelated" in result.notes[1]
+    gaps_coincide = np.vstack([counts(n=10), np.full((30, 9), nan)])
+    assert "uncorrelated" not in " ".join(prepared(gaps_coincide, correlation, "pairwise").notes)
 
 
 @pytest.mark.parametrize("correlation", ["pearson", "spearman", "clr"])

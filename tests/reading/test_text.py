@@ -11,6 +11,7 @@ import pytest
 
 import squicx
 from squicx import DataWarning, InputError
+from squicx.io.readers import opening
 from squicx.io.reading import ReadOptions, read_table
 
 NAMES = ["Größe", "mass", "count"]
@@ -115,6 +116,12 @@ def test_same_table(read, form):
 def test_nothing_is_skipped_or_changed_silently(read, form, said):
     table = read(FORMS[form])
     assert said in " ".join([*table.describe(), *table.warnings])
+
+
+def test_a_large_packed_file_is_measured_and_then_read(read, monkeypatch):
+    monkeypatch.setattr(opening, "_PIECE", 16)
+    monkeypatch.setattr(opening, "_KEPT_UNMEASURED", 32)
+    np.testing.assert_array_equal(read(FORMS["gzip"]).values, VALUES)
 
 
 def test_zip_of_one_file(tmp_path):

@@ -76,27 +76,34 @@ def open_file(path: Path, limit: float) -> Opened:
 def _check_size(size: float, limit: float) -> None:
     if size > limit:
         raise InputError(
-            f"Unpacked, the data take at least {format_size(size)}, which is over the size limit "
-            f"of {format_size(limit)}. If there is memory for them, raise dataset.max_size."
+            f"The data, once unpacked, are larger than the size limit of {format_size(limit)}. "
+            "If there is memory for them, raise dataset.max_size."
         )
 
 
 def _unpacked(path: Path, unpack: Callable[..., IO[bytes]], limit: float) -> bytes:
     with unpack(path) as stream:
-        content = stream.read(int(min(limit + 1, _KEPT_UNMEASURED)))
-        size = len(content)
-        _check_size(size, limit)
-        if unpack is gzip.open and size == _KEPT_UNMEASURED:
-            with path.open("rb") as packed:  # Its last four bytes are the size, modulo 2 ** 32.
-                packed.seek(-4, io.SEEK_END)
-                _check_size(int.from_bytes(packed.read(), "little"), limit)
+        pieces, size = [], 0
         while piece := stream.read(_PIECE):
             size += len(piece)
             _check_size(size, limit)
-        if size == len(content):
-            return content
+            if size <= _KEPT_UNMEASURED:
+                pieces.append(piece)
+            elif pieces:
+                pieces.clear()
+                if unpack is gzip.open:
+                    _check_size(_stated_size(path), limit)
+        if size <= _KEPT_UNMEASURED:
+            return b"".join(pieces)
         stream.seek(0)
         return stream.read()
+
+
+def _stated_size(path: Path) -> int:
+    """The last four bytes of a gzip file are the size of its last part, modulo 2 ** 32."""
+    with path.open("rb") as packed:
+        packed.seek(-4, io.SEEK_END)
+        return int.from_bytes(packed.read(), "little")
 
 
 def _open_archive(opened: Opened) -> Opened:
