@@ -114,7 +114,7 @@ def _counts_up(rows: list[list[str]], columns: Array) -> bool:
     values = np.array([list(map(Notation().number, row)) for row in cells], float)
     with np.errstate(invalid="ignore"):
         steps = np.diff(values, axis=1)
-        is_even: Array = (steps > 0).all(axis=1) & np.isclose(steps, steps[:, :1]).all(axis=1)
+        is_even = np.asarray(((steps > 0) & np.isclose(steps, steps[:, :1])).all(axis=1))
         has_fractions = (values[1:] % 1 > 0).any()
     if not is_even[0] or is_even[1:].any():
         return False
