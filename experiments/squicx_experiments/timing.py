@@ -59,13 +59,15 @@ def timed_fits(workload: Workload, options: dict[str, Any], repeats: int) -> dic
     memory = isolation.own_peak()
     seconds, covariance_seconds = statistics.median_low(runs)
     n, p = samples.shape
+    kkt = max(fit.kkt, judge.kkt(samples, fit.precision, alpha))
+    verdict = "ok" if kkt <= fit.tol else "inexact"
     return {
-        "status": "ok" if fit.converged else fit.status,
+        "status": verdict if fit.converged else fit.status,
         "n": n,
         "p": p,
         "seconds": seconds,
         "covariance_seconds": covariance_seconds,
-        "kkt": max(fit.kkt, judge.kkt(samples, fit.precision, alpha)),
+        "kkt": kkt,
         "edges": fit.n_edges,
         "f1": None if truth is None else recovery(fit, truth).f1,
         **memory,

@@ -111,7 +111,7 @@ def _row(fit: Fit, seconds: float) -> dict[str, Any]:
 def _show(job: Job, fit: Fit, choice: Any, row: dict[str, Any]) -> None:
     for sentence in [*fit.notes, *([] if choice is None else [choice.reason])]:
         say(sentence)
-    if choice is None and fit.n_edges == 0 and len(fit.names) > 1:
+    if choice is None and fit.converged and fit.n_edges == 0 and len(fit.names) > 1:
         say("The graph is empty. Try a smaller alpha, or leave it out to have one chosen.")
     show_pairs(row)
     say(f"Results are in {job.out}. Open {job.out / 'report.html'}")

@@ -84,6 +84,13 @@ def test_a_fit_that_stops_early_is_written_and_exits_with_3(capsys):
     assert "max_iter" in capsys.readouterr().err
 
 
+def test_only_a_converged_empty_graph_blames_the_penalty(capsys):
+    fit(FILE, "alpha=0.9")
+    assert "smaller alpha" in capsys.readouterr().out
+    assert fit(FILE, "alpha=0.1", "solver=block", "max_iter=0", status=3)["edges"] == 0
+    assert "smaller alpha" not in capsys.readouterr().out
+
+
 def test_reader_options_and_covariance_files(table):
     table.T.to_csv("turned.csv")
     assert fit("turned.csv", "alpha=0.2", "dataset.transpose=true", "dataset.drop=[a,f]")["p"] == 4
