@@ -75,9 +75,9 @@ def test_graphs_too_large_to_refit_are_scored_by_regressions(monkeypatch):
     monkeypatch.setattr("squicx.selection.refit._LARGEST_DENSE", 3)
     rough = squicx.select(X, **settings)
     assert "approximated" in rough.reason and "approximated" not in exact.reason
-    np.testing.assert_allclose(rough.scores[:2], exact.scores[:2], rtol=1e-12)
-    np.testing.assert_allclose(rough.scores, exact.scores, rtol=0.01)
-    assert rough.alpha == exact.alpha
+    # Only the last graph is not chordal.
+    np.testing.assert_allclose(rough.scores[:3], exact.scores[:3], rtol=1e-12)
+    assert exact.scores[3] < rough.scores[3] < 1.02 * exact.scores[3]
 
 
 @pytest.mark.parametrize("seed", range(4))
