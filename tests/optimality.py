@@ -5,7 +5,8 @@ import scipy.sparse as sp
 
 
 def covariance(samples):
-    centred = np.asarray(samples, float) - np.mean(samples, axis=0, dtype=float)
+    samples = np.asarray(samples, float)
+    centred = samples - samples.mean(axis=0)
     centred -= centred.mean(axis=0)
     return centred.T @ centred / len(centred)
 

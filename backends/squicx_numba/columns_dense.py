@@ -182,12 +182,16 @@ def _reconcile(
         for j in range(firsts[lane], lasts[lane]):
             _fill_penalty(j, penalty, bound)
             support, weights, place = active[j], beta[j, : counts[j]], j - firsts[lane]
+            for i in support[: counts[j]]:
+                bound[i] = -1  # Marks the support, whose entries stay on their bounds.
             for earlier in range(lane):
                 rows = fresh[earlier]
                 for i in range(firsts[earlier], lasts[earlier]):
                     row = i - firsts[earlier]
-                    value = sparse_dot(rows, row, support, weights) if pivots[j] else rows[row, j]
-                    value = min(max(value, S[j, i] - bound[i]), S[j, i] + bound[i])
+                    value = fresh[lane, place, i] if pivots[j] else rows[row, j]
+                    if pivots[j] and bound[i] >= 0:
+                        value = sparse_dot(rows, row, support, weights)
+                        value = min(max(value, S[j, i] - bound[i]), S[j, i] + bound[i])
                     fresh[lane, place, i] = rows[row, j] = value
 
 

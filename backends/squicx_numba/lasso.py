@@ -59,6 +59,16 @@ def _multiply(gram: Array, everything: Array, vector: Array, out: Array) -> None
 
 
 @kernel
+def _inner(first: Array, second: Array) -> float:
+    # A sum inside a loop that also writes is vectorised or not by where the arrays happen to
+    # lie, and would round differently from run to run.
+    total = first.dtype.type(0)
+    for a in range(first.size):
+        total += first[a] * second[a]
+    return total
+
+
+@kernel
 def _descend_on_support(
     gram: Array,
     residual: Array,
@@ -71,25 +81,22 @@ def _descend_on_support(
     """Conjugate gradients with the signs held. A coefficient that would cross zero stops there."""
     size, number = beta.size, gram.dtype.type
     slope, left, direction, product, step = work[0], work[1], work[2], work[3], work[4]
-    energy = number(0)
     for a in range(size):
         slope[a] = residual[a] - math.copysign(penalty[a], beta[a]) if beta[a] != 0 else 0
         left[a], direction[a], step[a] = slope[a], slope[a], 0
-        energy += slope[a] * slope[a]
+    energy = _inner(left, left)
     for _ in range(_MOST_CONJUGATE_STEPS):
         if not energy > accuracy * accuracy:
             break
         _multiply(gram, everything, direction, product)
-        curvature, new_energy = number(0), number(0)
-        for a in range(size):
-            curvature += direction[a] * product[a]
+        curvature = _inner(direction, product)
         if not curvature > 0:
             return
         length = energy / curvature
         for a in range(size):
             step[a] += length * direction[a]
             left[a] -= length * product[a] * number(beta[a] != 0)
-            new_energy += left[a] * left[a]
+        new_energy = _inner(left, left)
         ratio, energy = new_energy / energy, new_energy
         for a in range(size):
             direction[a] = left[a] + ratio * direction[a]
@@ -98,10 +105,7 @@ def _descend_on_support(
             direction[a] = -beta[a] if (beta[a] + step[a]) * beta[a] < 0 else step[a]
             step[a] /= number(3)
         _multiply(gram, everything, direction, product)
-        gain = number(0)
-        for a in range(size):
-            gain += direction[a] * (slope[a] - product[a] / number(2))
-        if gain > 0:
+        if 2 * _inner(direction, slope) > _inner(direction, product):
             for a in range(size):
                 beta[a] += direction[a]
                 residual[a] -= product[a]

@@ -27,7 +27,7 @@ def check_capacity(source: Source, penalty: PenaltyForm, tol: float, run: Run) -
     if run.fits(needed):
         return
     level = penalty.level or sample.ratios.max() / 100
-    while level < sample.ratios.max() and not run.fits(2 * sample.bytes_needed(level)):
+    while level < sample.ratios.max() and not run.fits(2 * sample.bytes_needed(level, steps=3)):
         level = _round_up(level * 1.08)
     raise InputError(
         f"alpha = {penalty.level:g} is too small for {source.size:,} variables: each would have "
@@ -56,10 +56,12 @@ class _Sample:
     def degree(self, level: float) -> float:
         return np.count_nonzero(self.ratios > level) * self._per_col / len(self.ratios)
 
-    def bytes_needed(self, level: float) -> float:
+    def bytes_needed(self, level: float, steps: int = 2) -> float:
+        """A low estimate, or a high one if W is taken to keep spreading for more `steps`."""
         size = self._source.size
         pairs = size * self.degree((1 - MARGIN) * level) / 2 * _BYTES_PER_PAIR
-        inverse = min(self._reach(level) * _BYTES_PER_SPARSE_W, size * _BYTES_PER_DENSE_W)
+        reach = self._reach(level) ** (steps / 2)
+        inverse = min(reach * _BYTES_PER_SPARSE_W, size * _BYTES_PER_DENSE_W)
         return pairs + size * inverse
 
     def _reach(self, level: float) -> float:

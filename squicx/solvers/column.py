@@ -1,8 +1,7 @@
 """The column method: block coordinate ascent on the dual, with active sets."""
 
-from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -103,45 +102,39 @@ class ColumnSolver:
     ) -> Solution:
         """Try the quick way first and the safe way last, each from the best W that is left."""
         component, carried, decays = sweeping.component, None, soft is not None
-        for dtype, cautious in self._dense_stages():
-            _require_memory(component, dtype)
-            S = component.dense(dtype)
-            is_last = cautious and dtype is np.float64
-            if is_last:
-                W = _definite_start(component, S, carried)
-            else:
-                W = _quick_start(component, S, start, soft, carried)
-            sweeps = component.backend.dense_sweeps(
-                S, component.penalty, W, sweeping.regressions.coefficients, cautious, component.run
+        # Where W dies away, sweeps converge fast and the change in W overstates `kkt`.
+        relaxation, growth = (self.relaxation or 1.0, 0.15) if decays else (self.relaxation, 3.0)
+        cautious = False
+        for dtype in (np.float32, np.float64) if self.float32 else (np.float64,):
+            S = _dense_covariance(component, dtype)
+            sweeper = _sweeper(
+                sweeping, S, _quick_start(component, S, start, soft, carried), cautious
             )
-            resolution, patience = 2 * np.finfo(dtype).eps, 200 if is_last else 20
-            sweeper = DenseSweeper(sweeps, f"column (dense {S.dtype})", float(resolution), patience)
-            # Where W dies away, sweeps converge fast and the change in W overstates `kkt`.
-            relaxation = 1.0 if cautious else self.relaxation or (1.0 if decays else None)
             try:
-                return sweeping.run(sweeper, relaxation, 0.15 if decays else 3.0)
+                return sweeping.run(sweeper, relaxation, growth)
             except Failed as failure:
-                if is_last:
-                    raise
-                carried, start, soft = sweeps.covariance(), None, None
-                if failure.has_diverged:
-                    carried, sweeping.regressions = None, starts.regressions_of(None, component)
-                del S, W, sweeps, sweeper
-        raise AssertionError("the last stage returns or raises")
+                carried, start, soft, cautious = sweeper.covariance(), None, None, False
+                if not failure.has_settled:
+                    carried, cautious = None, True
+                    sweeping.regressions = starts.regressions_of(None, component)
+            del sweeper
+        sweeper = _sweeper(sweeping, S, _definite_start(component, S, carried), cautious=True)
+        return sweeping.run(replace(sweeper, patience=200), 1.0, growth)
 
-    def _dense_stages(self) -> Iterator[tuple[type, bool]]:
-        """Each stage's precision, and whether it updates the columns cautiously."""
-        if self.float32:
-            yield np.float32, False
-        yield np.float64, False
-        yield np.float64, True
+
+def _sweeper(sweeping: Sweeping, S: Array, W: Array, cautious: bool) -> DenseSweeper:
+    component = sweeping.component
+    sweeps = component.backend.dense_sweeps(
+        S, component.penalty, W, sweeping.regressions.coefficients, cautious, component.run
+    )
+    return DenseSweeper(sweeps, f"column (dense {S.dtype})", 2 * float(np.finfo(S.dtype).eps))
 
 
 def _dense_bytes(component: Component, dtype: type) -> float:
     return 2.2 * component.size**2 * np.dtype(dtype).itemsize
 
 
-def _require_memory(component: Component, dtype: type) -> None:
+def _dense_covariance(component: Component, dtype: type) -> Array:
     if not component.run.fits(needed := _dense_bytes(component, dtype)):
         raise Stopped(
             "max_memory",
@@ -149,6 +142,7 @@ def _require_memory(component: Component, dtype: type) -> None:
             f"{format_size(needed)} of the {format_size(component.run.memory)} allowed. "
             "Use a larger alpha.",
         )
+    return component.dense(dtype)
 
 
 def _quick_start(

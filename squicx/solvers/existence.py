@@ -51,7 +51,7 @@ def feasible_covariance(component: Component, precision: sp.csr_array | None = N
 def _follow_central_path(component: Component, S: Array, W: Array) -> Array:
     """Raise W's smallest eigenvalue by solving with a ridge on S that falls step by step."""
     penalty, size = component.penalty, component.size
-    coefficients = sp.csr_array((size, size))
+    coefficients, bounds = sp.csr_array((size, size)), penalty.dense_rows(np.arange(size))
     lowest = _lowest_eigenvalue(W)
     gap = max(-lowest, 0.05)
     for _ in range(_MOST_STEPS):
@@ -68,7 +68,8 @@ def _follow_central_path(component: Component, S: Array, W: Array) -> Array:
         )
         for _ in range(8):
             sweeps.sweep(gap * 1e-4, 1.0)
-        W, regressions = _off_diagonal_times(sweeps.covariance(), scale), sweeps.regressions()
+        W = np.clip(_off_diagonal_times(sweeps.covariance(), scale), S - bounds, S + bounds)
+        regressions = sweeps.regressions()
         coefficients, before, lowest = regressions.coefficients, lowest, _lowest_eigenvalue(W)
         if lowest > 10 * SINGULAR:
             return W

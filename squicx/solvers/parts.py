@@ -67,7 +67,7 @@ def solve_component(
     needs_proof = not existence.is_guaranteed(component)
     if needs_proof and component.size <= _CHECK_FIRST_UP_TO and solver.name in ("block", "scalar"):
         needs_proof = not _has_minimum(component, None)
-    solution = solver.solve(component, start, goal)
+    solution = _accept_start(component, start, goal) or solver.solve(component, start, goal)
     has_ended = solution.status in ("converged", "stalled", "max_iter")
     if needs_proof and has_ended and not existence.is_shown_by(component, solution):
         is_proven = _has_minimum(component, solution.precision)
@@ -101,16 +101,34 @@ def _invert(component: Component, goal: Goal) -> Solution:
     return Solution(precision, certificate, status, "closed form")
 
 
-def part_of(component: Component, solution: Solution) -> Part:
-    T = solution.precision
+def _accept_start(component: Component, start: sp.csr_array | None, goal: Goal) -> Solution | None:
+    """The start itself, if it is good enough. At the optimum, the linear terms add up to p."""
+    if start is None:
+        return None
+    gap = _linear_terms(component, start) - component.size
+    if not abs(gap) <= goal.tol * np.abs(start.data).sum():
+        return None
+    certificate = certify(component, start, seed=goal.seed)
+    return (
+        Solution(start, certificate, "converged", "start") if certificate.meets(goal.tol) else None
+    )
+
+
+def _linear_terms(component: Component, T: sp.csr_array) -> float:
+    """tr(S T) and the penalty."""
     rows, cols = row_indices(T), T.indices
     upper = (rows < cols) & (T.data != 0)
     i, j, values = rows[upper], cols[upper], T.data[upper]
     pairs = component.entries(i, j) @ values + component.penalty.at(i, j) @ np.abs(values)
+    return float(T.diagonal().sum() + 2 * pairs)
+
+
+def part_of(component: Component, solution: Solution) -> Part:
+    T = solution.precision
     return Part(
-        Entries(component.variables[rows], component.variables[cols], T.data),
+        Entries(component.variables[row_indices(T)], component.variables[T.indices], T.data),
         component.size,
-        float(T.diagonal().sum() + 2 * pairs),
+        _linear_terms(component, T),
         solution.certificate,
         solution.status,
         solution.method,

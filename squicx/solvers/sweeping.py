@@ -20,10 +20,10 @@ _FIRST_ACCURACY = 2e-3
 
 
 class Failed(Exception):
-    """This way of sweeping will not converge. With `has_diverged`, its W is of no use."""
+    """This way of sweeping will not converge. If W `has_settled`, only rounding is to blame."""
 
-    def __init__(self, has_diverged: bool) -> None:
-        self.has_diverged = has_diverged
+    def __init__(self, has_settled: bool = False) -> None:
+        self.has_settled = has_settled
 
 
 class OutOfSweeps(Exception):
@@ -54,7 +54,7 @@ class DenseSweeper:
     sweeps: DenseSweeps
     method: str
     resolution: float
-    patience: int
+    patience: int = 20
 
     def sweep(self, accuracy: float, relaxation: float) -> float:
         return self.sweeps.sweep(accuracy, relaxation)
@@ -93,7 +93,7 @@ class SparseSweeper:
             component.known, self._penalty, self.state, accuracy, drop, component.run
         )
         if self.is_hopeless(self.state):
-            raise Failed(has_diverged=True)
+            raise Failed
         return change
 
     def regressions(self) -> Regressions:
@@ -134,7 +134,7 @@ class Sweeping:
             change = self._sweep(sweeper, accuracy, overshoot.after(changes))
             changes.append(change)
             if not change < 2 or (len(changes) > 2 and not (self.regressions.pivots > 0).all()):
-                raise Failed(has_diverged=True)
+                raise Failed
             accuracy = max(min(change, 0.1) / 30 / max(growth, 1) ** 0.5, sweeper.resolution / 4)
             is_stuck = change <= sweeper.resolution or _has_stalled(changes, sweeper.patience)
             if not (is_stuck or change * growth <= tol):
@@ -149,7 +149,7 @@ class Sweeping:
             misses = 0 if certificate.kkt < 0.8 * best_kkt else misses + 1
             best_kkt = min(best_kkt, certificate.kkt)
             if (is_stuck and misses > 1) or misses > 4:
-                raise Failed(has_diverged=math.isinf(best_kkt))
+                raise Failed(has_settled=change < 100 * sweeper.resolution)
             if misses or certificate.kkt > change:
                 sweeper.sharpen()
             growth = 1.5 * min(certificate.kkt, 100 * tol) / max(change, sweeper.resolution)
@@ -184,7 +184,9 @@ class _Relaxation:
             return 1.0
         if not self._is_fixed and len(changes) >= 8 and len(changes) % 4 == 0:
             rate, value = (changes[-1] / max(changes[-5], 1e-300)) ** 0.25, self._value
-            if value - 0.8 < rate < 1:
+            if rate >= 1:
+                self._value = (1 + value) / 2
+            elif rate > value - 0.8:
                 jacobi_rate_squared = (rate + value - 1) ** 2 / (value**2 * rate)
                 best = 2 / (1 + math.sqrt(1 - jacobi_rate_squared))
                 self._value = min(best, value + 0.15, 1.85)
