@@ -24,8 +24,9 @@ from squicx_jax.lasso import MAX_ROUNDS, solve_lassos
 from squicx_jax.shapes import bucket, fine_bucket, padded, row_places
 from squicx_jax.working_sets import WorkingSets, coefficient_matrix
 
-# The columns of one call to the device, which share the width of their working sets.
-_PANEL = 64
+# A panel is the columns of one call to the device. They share the width of their working sets.
+_SMALLEST_PANEL, _BATCHES_PER_PANEL = 64, 8
+_HOST_ROWS = 64
 _LARGEST_BATCH = 32
 _NARROWEST = 32
 _ROWS_AT_ONCE = 8
@@ -151,9 +152,10 @@ def update_panel(
         return lax.dynamic_update_slice_in_dim(W, new.T, start, axis=1), outcome
 
     batches = jax.tree.map(lambda part: part.reshape(-1, batch, part.shape[1]), sets)
-    starts = first + jnp.arange(0, _PANEL, batch)
+    count = len(sets.beta)
+    starts = first + jnp.arange(0, count, batch)
     W, (panel, changes, is_open) = lax.scan(update, W, (starts, batches))
-    panel = jax.tree.map(lambda part: part.reshape(_PANEL, *part.shape[2:]), panel)
+    panel = jax.tree.map(lambda part: part.reshape(count, *part.shape[2:]), panel)
     return W, panel, changes.max(), is_open.any()
 
 
@@ -173,15 +175,17 @@ class DenseSweeps:
     ) -> None:
         self._run, self._scope, self._size, self.dtype = run, scope, S.shape[0], dtype
         self._host_dtype = W.dtype
-        side = fine_bucket(self._size, 2 * _PANEL)
+        side = fine_bucket(self._size, 2 * _SMALLEST_PANEL)
         self._batch = 1 if cautious else min(_LARGEST_BATCH, bucket(side // 64, 4))
-        self._order = _visiting_order(_degrees(S, penalty), side)
+        self._panel = max(_SMALLEST_PANEL, _BATCHES_PER_PANEL * self._batch)
+        self._degrees = _degrees(S, penalty)
+        self._order = _visiting_order(self._degrees, side)
         self._places = np.argsort(self._order).astype(np.int32)[: self._size]
         with scope():
             problem = self._arranged(S), self._arranged_penalty(penalty), np.int32(self._size)
             self._problem = _Problem(*jax.device_put(problem))
             self._W = jax.device_put(self._arranged(W))
-        starts = range(0, self._size, _PANEL)
+        starts = range(0, self._size, self._panel)
         self._panels = [self._first_panel(coefficients, start) for start in starts]
 
     def _arranged(self, matrix: Array | sp.csr_array, result: Array | None = None) -> Array:
@@ -203,14 +207,15 @@ class DenseSweeps:
         return self._arranged(penalty.overrides, np.outer(roots, roots, out=whole))
 
     def _first_panel(self, coefficients: sp.csr_array, start: int) -> Any:
-        columns = self._order[start : min(start + _PANEL, self._size)]
+        columns = self._order[start : min(start + self._panel, self._size)]
         most = np.max(coefficients.indptr[columns + 1] - coefficients.indptr[columns])
-        width = min(bucket(most, _NARROWEST), len(self._order))
+        guess = min(self._degrees[columns].max(), 2 * _NARROWEST)
+        width = min(bucket(max(most, guess), _NARROWEST), len(self._order))
         places, exists = row_places(coefficients.indptr, columns, width)
-        members, beta = np.full((_PANEL, width), -1, np.int32), np.zeros((_PANEL, width))
+        members, beta = np.full((self._panel, width), -1, np.int32), np.zeros((self._panel, width))
         members[: len(columns)][exists] = self._places[coefficients.indices[places[exists]]]
         beta[: len(columns)][exists] = coefficients.data[places[exists]]
-        return _Panel(WorkingSets(members, beta.astype(self.dtype)), np.ones(_PANEL))  # type: ignore[arg-type]
+        return _Panel(WorkingSets(members, beta.astype(self.dtype)), np.ones(self._panel))  # type: ignore[arg-type]
 
     def sweep(self, accuracy: float, relaxation: float) -> float:
         changes = []
@@ -227,20 +232,22 @@ class DenseSweeps:
         sets, changes = self._panels[index].sets, []
         while True:
             self._W, self._panels[index], change, is_open = update_panel(
-                self._W, self._problem, np.int64(index * _PANEL), sets, accuracy, self._batch
+                self._W, self._problem, np.int64(index * self._panel), sets, accuracy, self._batch
             )
             changes.append(change)
             width = min(2 * sets.beta.shape[1], len(self._order))
             if not is_open or width == sets.beta.shape[1]:
                 return changes
             members, beta = jax.device_get(self._panels[index].sets)
-            sets = WorkingSets(padded(members, (_PANEL, width), -1), padded(beta, (_PANEL, width)))
+            sets = WorkingSets(
+                padded(members, (self._panel, width), -1), padded(beta, (self._panel, width))
+            )
 
     def regressions(self) -> Regressions:
         with self._scope():
             panels = jax.device_get(self._panels)
         parts = [
-            (self._order[k * _PANEL :], self._order[panel.sets.members], panel.sets.beta)
+            (self._order[k * self._panel :], self._order[panel.sets.members], panel.sets.beta)
             for k, panel in enumerate(panels)
         ]
         pivots = np.concatenate([panel.pivots for panel in panels], dtype=float)
@@ -257,7 +264,7 @@ class DenseSweeps:
         with self._scope():
             W = np.asarray(self._W)
         counts, cols, values = [np.zeros(1, int)], [], []
-        for span in spans(self._size, _PANEL):
+        for span in spans(self._size, _HOST_ROWS):
             places = self._places[slice(*span)]
             rows = W[places]
             rows[np.arange(len(rows)), places] = 0
@@ -272,7 +279,7 @@ class DenseSweeps:
 
 
 def _permute(matrix: Array, order: Array, result: Array) -> None:
-    for start, stop in spans(len(order), _PANEL):
+    for start, stop in spans(len(order), _HOST_ROWS):
         result[start:stop, : len(order)] = matrix[order[start:stop]].take(order, axis=1)
 
 
@@ -281,7 +288,7 @@ def _degrees(S: Array | sp.csr_array, penalty: PenaltyForm) -> Array:
     if not isinstance(S, np.ndarray):
         return np.diff(S.indptr)
     bound = penalty.level * float(np.median(penalty.weights)) ** 2
-    parts = (np.abs(S[slice(*span)]) > bound for span in spans(len(S), _PANEL))
+    parts = (np.abs(S[slice(*span)]) > bound for span in spans(len(S), _HOST_ROWS))
     return np.concatenate([np.count_nonzero(part, axis=1) for part in parts])
 
 

@@ -1,5 +1,6 @@
 """The column method on whole small problems, many at a time."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ from squicx.runtime.run import Run, spans
 from squicx_jax.lasso import Lasso, violations
 from squicx_jax.shapes import bucket, padded
 
-_ENTRIES_PER_BATCH = 2**14
+_ENTRIES_PER_BATCH = 2**13
 _SWEEPS_BETWEEN_CHECKS = 50
 
 
@@ -41,9 +42,17 @@ def exact_kkt(S: jax.Array, penalty: jax.Array, precision: jax.Array) -> jax.Arr
 
 
 def sweep_until(
-    S: jax.Array, penalty: jax.Array, start: Sweeps, tol: jax.Array, max_sweeps: jax.Array
+    S: jax.Array,
+    penalty: jax.Array,
+    start: Sweeps,
+    tol: jax.Array,
+    max_sweeps: jax.Array,
+    columns: jax.Array | int,
 ) -> Sweeps:
-    """Columns one by one, so that W stays definite. S has a unit diagonal and `penalty` none."""
+    """The first `columns` one by one, so that W stays definite. Any others are padding.
+
+    S has a unit diagonal and `penalty` none.
+    """
     is_diagonal = jnp.eye(len(S), dtype=bool)
     limits = jnp.where(is_diagonal, jnp.inf, penalty)
 
@@ -52,15 +61,18 @@ def sweep_until(
         size = jnp.maximum(jnp.max(jnp.abs(old.precision)), 1)
         accuracy = jnp.clip(old.kkt, tol, 1e-2) / (30 * size)
 
-        def update(W: jax.Array, j: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
+        def update(j: jax.Array, state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+            W, coefficients, pivots = state
             beta = Lasso(W, S[j], limits[j]).solve(old.coefficients[j], accuracy)
             column = W @ beta
             pivot = 1 - column @ beta
             column = jnp.where(pivot > 0, jnp.where(is_diagonal[j], 1, column), W[j])
-            W = lax.dynamic_update_index_in_dim(W, column, j, axis=0)
-            return lax.dynamic_update_index_in_dim(W, column, j, axis=1), (beta, pivot)
+            put = partial(lax.dynamic_update_index_in_dim, index=j, axis=0)
+            W = put(put(W, column), column, axis=1)
+            return W, put(coefficients, beta), put(pivots, pivot)
 
-        W, (coefficients, pivots) = lax.scan(update, old.W, jnp.arange(len(S)))
+        first = old.W, old.coefficients, jnp.ones(len(S), S.dtype)
+        W, coefficients, pivots = lax.fori_loop(0, columns, update, first)
         half = jnp.where(is_diagonal, 1, -coefficients) / pivots[:, None]
         precision = jnp.where((half != 0) & (half.T != 0), (half + half.T) / 2, 0)
         changes = old.changes.at[old.count % len(old.changes)].set(jnp.max(jnp.abs(W - old.W)))
@@ -71,11 +83,10 @@ def sweep_until(
 
 
 @jax.jit
-def sweep_batch(
-    S: jax.Array, penalty: jax.Array, start: Sweeps, tol: jax.Array, max_sweeps: jax.Array
-) -> Sweeps:
+def sweep_batch(S: jax.Array, penalty: jax.Array, start: Sweeps, *limits: jax.Array) -> Sweeps:
+    """`limits` are the last arguments of `sweep_until`, which all the problems share."""
     start = start._replace(changes=jnp.zeros_like(start.changes))
-    return jax.vmap(sweep_until, (0, 0, 0, None, None))(S, penalty, start, tol, max_sweeps)
+    return jax.vmap(lambda *problem: sweep_until(*problem, *limits))(S, penalty, start)
 
 
 def solve_small(problems: SmallProblems, tol: float, max_sweeps: int, run: Run) -> SmallSolutions:
@@ -85,10 +96,10 @@ def solve_small(problems: SmallProblems, tol: float, max_sweeps: int, run: Run) 
     sweeps, changes = np.zeros(len(sizes), np.int64), np.zeros(0)
     order = np.argsort(sizes, kind="stable")
     distinct, kinds = np.unique(sizes[order], return_inverse=True)
-    sides = np.array([bucket(size, 8) for size in distinct], int)[kinds]
+    sides = np.array([bucket(size, 8, 4) for size in distinct], int)[kinds]
     for side in np.unique(sides):
         members = order[sides == side]
-        batch = max(1, _ENTRIES_PER_BATCH // side**2) if len(members) > 4 else 1
+        batch = max(1, _ENTRIES_PER_BATCH // side**2)
         for span in spans(len(members), batch):
             chosen = members[slice(*span)]
             inside = np.zeros((batch, side), bool)
@@ -124,10 +135,10 @@ def _solve_batch(
     kkt, count = np.where(inside[:, 0, 0], np.inf, 0), np.zeros(len(S), np.int64)
     record, changes = np.zeros((len(S), _SWEEPS_BETWEEN_CHECKS)), []
     S, penalty, *start = jax.device_put((S, penalty, W, coefficients, guess, kkt, count, record))
-    state = Sweeps(*start)
+    state, columns = Sweeps(*start), inside[:, 0].sum(axis=1).max()
     for done in range(0, max(max_sweeps, 1), _SWEEPS_BETWEEN_CHECKS):
         limit = min(done + _SWEEPS_BETWEEN_CHECKS, max_sweeps)
-        state = sweep_batch(S, penalty, state, np.float64(tol), np.int64(limit))
+        state = sweep_batch(S, penalty, state, np.float64(tol), np.int64(limit), columns)
         changes.append(np.asarray(state.changes).max(axis=0))
         if np.max(np.asarray(state.kkt)) <= tol or run.stop_status:
             break

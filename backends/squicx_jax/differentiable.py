@@ -146,7 +146,7 @@ def _optimum(
     is_valid = jnp.isfinite(S).all() & (penalty >= 0).all() & (roots > 0).all()
     kkt, W = jnp.array(jnp.inf, S.dtype), (1 - share) * S + share * identity
     first = Sweeps(W, jnp.zeros_like(S), identity, kkt, jnp.array(0), jnp.zeros(1, S.dtype))
-    last = sweep_until(S, penalty, first, tol, jnp.where(is_valid, max_iter, 0))
+    last = sweep_until(S, penalty, first, tol, jnp.where(is_valid, max_iter, 0), len(S))
     # A small residual proves that a minimum exists only if W stays definite within it.
     reach = last.kkt * len(S) * jnp.abs(last.precision).sum(axis=1).max()
     kkt = jnp.where((share > 0) | (reach < 1) | (last.kkt > tol), last.kkt, jnp.inf)
