@@ -143,9 +143,9 @@ def test_an_interruption_returns_the_last_iterate(monkeypatch, checks):
 
 
 def test_a_factor_too_large_for_memory_is_refused_with_its_size():
-    samples = datasets.clusters(1500).samples
+    samples, solver = datasets.clusters(1500).samples, BlockSolver(cholesky="superlu")
     with pytest.warns(squicx.ConvergenceWarning):
-        fit = squicx.glasso(samples, 0.13, solver="block", standardize=True, max_memory="12MB")
+        fit = squicx.glasso(samples, 0.13, solver=solver, standardize=True, max_memory="12MB")
     assert fit.status == "max_memory"
     assert any("Cholesky factor" in note and "Raise alpha" in note for note in fit.notes)
 
