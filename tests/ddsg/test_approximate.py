@@ -253,3 +253,11 @@ def test_time_limit_returns_the_grid_so_far():
 def test_bad_input_is_named(changes, message):
     with pytest.raises(InputError, match=message):
         ddsg.approximate(**{"f": total, "lower": [0, 0], "upper": [1, 1]} | changes)
+
+
+def test_example_in_the_docs(run_page):
+    names = run_page("ddsg.md")
+    f, g, x = names["f"], names["g"], names["x"]
+    assert abs(g(x) - f(x)).max() == pytest.approx(0.001, rel=0.5)
+    assert g.components.loc[0, "coordinates"] == (0, 1) and len(g.components) == 51
+    assert 1000 < g.n_points < 10_000 and ddsg.count_points(50, level=7) > 1e9

@@ -172,3 +172,8 @@ def test_checkpoint_never_replaces_another_file(growth, tmp_path):
 def test_bad_model_or_setting_is_named(growth, changes, options, message):
     with pytest.raises(InputError, match=message):
         ddsg.time_iteration(growth(**changes), **options)
+
+
+def test_jax_backend_gives_the_same_policy(growth):
+    numba, jax = (ddsg.time_iteration(growth(), **GRID, backend=name) for name in ("numba", "jax"))
+    np.testing.assert_allclose(jax.policy(STATES), numba.policy(STATES), atol=1e-6)
