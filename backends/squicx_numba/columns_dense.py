@@ -65,7 +65,7 @@ class DenseSweeps:
                 *(firsts[lane], reached[lane], lasts[lane], self._fresh[lane]),
                 *(self._S, self._penalty, self._W),
                 *(self._active, self._beta, self._counts, self._pivots),
-                *(accuracy, relaxation),
+                *(accuracy, relaxation, self._lanes[0][1]),
             )
             changes[lane] = max(changes[lane], change)
 
@@ -130,6 +130,7 @@ def _update_panel(
     pivots: Array,
     accuracy: float,
     relaxation: float,
+    lane_length: int,
 ) -> tuple[int, float]:
     """Returns the column that it reached, short of `last` if that one needs more room."""
     size = len(W)
@@ -152,7 +153,13 @@ def _update_panel(
         for i in range(first, j):
             old[i] = fresh[i - first, j]
         if 0 < pivot <= 2:
-            change = max(change, relax(w, old, S[j], bound, relaxation))
+            # Two tightly coupled columns that overshoot at the same time would oscillate.
+            coupling = 0.0
+            for a in range(count):
+                is_in_a_panel = (active[a] - first) % lane_length < len(fresh)
+                coupling += abs(beta[a]) * (is_in_a_panel and not first <= active[a] < last)
+            damped = 1 + (relaxation - 1) * max(1 - 4 * coupling, 0.0)
+            change = max(change, relax(w, old, S[j], bound, damped))
         else:
             count, pivot = 0, 0.0
             copy_into(w, old, size)
