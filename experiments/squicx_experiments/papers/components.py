@@ -1,0 +1,60 @@
+"""Block against scalar SQUIC, phase by phase, as the tolerance falls (block SQUIC Fig. 6).
+
+With `published`, both run as the paper has them: the tolerance is the drop tolerance and the
+relative change of the objective at which they stop. The `kkt` that this reaches is in the table.
+Without it, both have squicx's additions and run until `kkt` is under the tolerance.
+"""
+
+from dataclasses import dataclass
+from itertools import product
+
+from squicx_experiments import plots
+from squicx_experiments.papers import phases, setups
+from squicx_experiments.study import Study
+
+_COLUMNS = ("seconds", "covariance", "cholesky", "inversion", "descent")
+
+
+@dataclass(frozen=True)
+class Settings:
+    workloads: list[str]
+    tols: list[float]
+    published: bool
+    repeats: int
+
+
+def run(study: Study, settings: Settings) -> None:
+    for name, tol, solver in product(settings.workloads, settings.tols, ("block", "scalar")):
+        changes = {"solver": setups.squic(solver, tol, settings.published), "tol": tol}
+        rows = phases.measure(study, name, changes, settings.repeats, published=settings.published)
+        for row in rows:
+            study.add(workload=name, tol=tol, solver=solver, **row)
+            study.converged &= row["status"] in ("ok", "skipped")
+
+
+def draw(study: Study, settings: Settings) -> None:
+    for name, tol in product(settings.workloads, settings.tols):
+        block, scalar = (
+            {
+                column: phases.median(study.rows, column, workload=name, tol=tol, solver=solver)
+                for column in (*_COLUMNS, "kkt", "inverse_per_row")
+            }
+            for solver in ("block", "scalar")
+        )
+        bottleneck = (scalar["inversion"] or 0) + (scalar["descent"] or 0)
+        study.summary.setdefault(name, {})[f"{tol:g}"] = {
+            "speedup": phases.ratio(scalar["seconds"], block["seconds"]),
+            "inversion_speedup": phases.ratio(scalar["inversion"], block["inversion"]),
+            "descent_speedup": phases.ratio(scalar["descent"], block["descent"]),
+            "scalar_share_of_inversion_and_descent": phases.ratio(bottleneck, scalar["seconds"]),
+            "block_kkt": block["kkt"],
+            "scalar_kkt": scalar["kkt"],
+            "inverse_per_row": block["inverse_per_row"],
+        }
+    table = plots.usable(study.table(), "tol", "inversion")
+    for name in table["workload"].unique() if len(table) else ():
+        rows = table[table["workload"] == name].melt(["tol", "solver"], _COLUMNS, "phase", "time")
+        rows = rows[rows["time"] > 0].replace({"phase": {"seconds": "whole fit"}})
+        figure = study.figure(name, f"Time by phase on {name}.")
+        lines = {"x": "tol", "y": "time", "by": "solver", "panels": "phase"}
+        plots.lines(figure, rows, **lines, log="xy", xlabel="tolerance", ylabel="seconds")

@@ -1,0 +1,76 @@
+"""Repeated fits of a workload in a process of their own, as a row each with time by phase."""
+
+import statistics
+import time
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import squicx
+from squicx_experiments import isolation, judge, timing, workloads
+from squicx_experiments.papers import setups
+from squicx_experiments.study import Study
+from squicx_experiments.workloads import Workload
+
+PHASES = ("covariance", "cholesky", "inversion", "descent", "sweeps", "certificate")
+
+
+def measure(
+    study: Study,
+    workload: str,
+    changes: dict[str, Any],
+    repeats: int,
+    *,
+    solve: Callable[..., squicx.Fit] = squicx.glasso,
+    published: bool = False,
+    rehearse: bool = False,
+) -> list[dict[str, Any]]:
+    """The rows, or a single one that says why there are none. `changes` are to the job's options.
+
+    `rehearse` leaves out a whole first fit, for a backend that compiles for each shape it meets.
+    """
+    setups.require_positive(repeats=repeats)
+    if reason := workloads.why_missing(workload):
+        return [{"status": "skipped", "detail": reason}]
+    options = setups.fit_options(study, max_seconds=None, **changes)
+    prepare = partial(timing.warmed_up, workload, workloads.WORKLOADS[workload].alpha, options)
+    work = partial(_fits, solve=partial(solve, **options), published=published)
+    ending = study.measure(work, rehearse + repeats, prepare=prepare, threads=options["threads"])
+    return ending["rows"][rehearse:] if "rows" in ending else [ending]
+
+
+def median(rows: list[dict[str, Any]], column: str, **where: Any) -> float | None:
+    """Over the rows that match `where`. None unless there are some and all of them finished."""
+    chosen = [row for row in rows if all(row.get(key) == value for key, value in where.items())]
+    if not chosen or any(row["status"] != "ok" for row in chosen):
+        return None
+    return statistics.median(row[column] for row in chosen)
+
+
+def ratio(above: float | None, below: float | None) -> float | None:
+    return above / below if above and below else None
+
+
+def _fits(
+    workload: Workload, count: int, solve: Callable[..., squicx.Fit], published: bool
+) -> dict[str, Any]:
+    samples, alpha, _ = workload
+    rows = []
+    for _ in range(count):
+        isolation.start_clock()
+        started = time.perf_counter()
+        with warnings.catch_warnings(action="ignore", category=squicx.ConvergenceWarning):
+            fit = solve(samples, alpha)
+        seconds = time.perf_counter() - started
+        by_phase = {phase: fit.timings.get(phase, 0.0) for phase in PHASES}
+        rows.append({"status": setups.status_of(fit, published), "seconds": seconds, **by_phase})
+    isolation.stop_clock()
+    shared = {
+        **isolation.own_peak(),
+        "n_iter": fit.n_iter,
+        "edges": fit.n_edges,
+        "inverse_per_row": fit.history[-1]["nnz_covariance"] if fit.history else None,
+        "kkt": max(fit.kkt, judge.kkt(samples, fit.precision, alpha)),
+    }
+    return {"rows": [row | shared for row in rows]}

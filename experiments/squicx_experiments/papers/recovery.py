@@ -1,0 +1,54 @@
+"""How much of the true graph each penalty recovers (block SQUIC Fig. 5, thesis Fig. 8.7).
+
+The samples are standardised. The graphical lasso's solvers minimise one objective, so their curves
+should coincide; CONCORD minimises another.
+"""
+
+from dataclasses import dataclass
+
+import squicx
+from squicx_experiments.papers import setups
+from squicx_experiments.study import Study
+
+
+@dataclass(frozen=True)
+class Settings:
+    cases: list[str]
+    recipes: dict[str, setups.Case]
+    solvers: list[setups.SolverName]
+    points: int
+
+
+def run(study: Study, settings: Settings) -> None:
+    setups.require_positive(points=settings.points)
+    for name, case in setups.chosen("case", settings.cases, settings.recipes).items():
+        samples, truth = case.draw(study.seed)
+        for solver in settings.solvers:
+            alphas = case.alphas(settings.points)
+            fits = squicx.path(samples, alphas, **setups.path_options(study, solver))
+            for fit in fits:
+                labels = {"case": name, "solver": solver, "method": fit.method, "alpha": fit.alpha}
+                study.add(**labels, **setups.scores(fit, truth))
+            for alpha in sorted({*alphas} - {*fits.alphas}):
+                detail = fits.failures.get(alpha, "The path ended before this penalty.")
+                study.add(case=name, solver=solver, alpha=alpha, status="skipped", detail=detail)
+    study.converged = all(row["status"] == "ok" for row in study.rows)
+
+
+def draw(study: Study, settings: Settings) -> None:
+    table = study.table()
+    if "f1" not in table:
+        return
+    for case, rows in table[table["status"] == "ok"].groupby("case", sort=False):
+        for method, own in rows.groupby("method", sort=False):
+            best = own.loc[own["f1"].idxmax()]
+            study.summary[f"{case}_{method}_best_f1"] = best["f1"]
+            study.summary[f"{case}_{method}_best_alpha"] = best["alpha"]
+            study.summary[f"{case}_{method}_best_f1_with_diagonal"] = own["f1_with_diagonal"].max()
+        glasso = rows[rows["method"] == "glasso"].groupby("alpha")["f1"]
+        if len(glasso):
+            study.summary[f"{case}_largest_gap_between_solvers"] = (
+                glasso.max() - glasso.min()
+            ).max()
+    caption = "F-score of the edges against the penalty."
+    study.plot("f1", caption, x="alpha", y="f1", by="solver", panels="case", ylabel="F-score")

@@ -1,0 +1,151 @@
+"""The time for a path of penalties as p grows (block SQUIC Fig. 4, HP-CONCORD Fig. 4).
+
+Our solvers run `squicx.path`, which computes the covariance once and starts each fit from the last.
+A peer solves each penalty afresh, at the loosest tolerance that reaches the target `kkt`, and its
+covariance counts once. `cold` is the like-for-like row: our default solver on each penalty afresh.
+A solver that passes a limit is not run at a larger p.
+
+The solvers `concord`, `obs` and `cov` minimise CONCORD's objective at the same penalties, so
+compare their edges too. The papers' BigQUIC, EQUAL, FASTCLIME and MDMC are left out.
+"""
+
+import math
+import time
+import warnings
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Literal
+
+import squicx
+from squicx.protocol.types import Array
+from squicx_experiments import isolation, judge, plots
+from squicx_experiments.papers import phases, setups
+from squicx_experiments.peer_programs import PEERS, Peer, find_peers, run_peer
+from squicx_experiments.study import Study
+
+_WARM_UP_VARIABLES = 300
+
+
+@dataclass(frozen=True)
+class Family:
+    """A generator, and the ends of its path as multiples of sqrt(log p)."""
+
+    generator: setups.Generator
+    n: int
+    factors: tuple[float, float]
+
+    def at(self, p: int) -> setups.Case:
+        low, high = (factor * math.sqrt(math.log(p)) for factor in self.factors)
+        return setups.Case(self.generator, p, self.n, (low, high))
+
+
+@dataclass(frozen=True)
+class Settings:
+    cases: list[str]
+    recipes: dict[str, Family]
+    ps: list[int]
+    points: int
+    solvers: list[setups.SolverName | Literal["cold"]]
+    peers: list[str]
+    python: list[str]
+    rscript: list[str]
+    target: float
+
+
+def run(study: Study, settings: Settings) -> None:
+    setups.require_positive(points=settings.points, ps=min(settings.ps, default=1))
+    families = setups.chosen("case", settings.cases, settings.recipes)
+    timers = {solver: partial(_our_path, study, solver) for solver in settings.solvers}
+    for peer in _peers(study, settings):
+        timers[peer.name] = partial(_peer_path, study, peer, settings.target)
+    for name, family in families.items():
+        for solver, timer in timers.items():
+            row: dict[str, Any] = {"status": "ok"}
+            for p in sorted(settings.ps):
+                if row["status"] in ("max_seconds", "max_memory", "skipped"):
+                    row = {"status": "skipped", "detail": "It passed a limit at a smaller p."}
+                else:
+                    row = timer(family.at(p), family.at(p).alphas(settings.points))
+                study.add(case=name, solver=solver, p=p, **row)
+                study.converged &= solver != "auto" or row["status"] == "ok"
+
+
+def _peers(study: Study, settings: Settings) -> list[Peer]:
+    wanted = setups.chosen("peer", settings.peers, dict.fromkeys(PEERS))
+    installed = find_peers(settings.python, settings.rscript) if wanted else {}
+    if absent := [name for name in wanted if name not in installed]:
+        study.notes.append(f"Not installed: {', '.join(absent)}. See python= and rscript=.")
+    study.summary["peers"] = {name: installed[name].version for name in wanted if name in installed}
+    return [installed[name] for name in study.summary["peers"]]
+
+
+def _our_path(study: Study, solver: str, case: setups.Case, alphas: list[float]) -> dict[str, Any]:
+    is_cold = solver == "cold"
+    options = setups.path_options(study, "auto" if is_cold else solver, max_seconds=None)
+    prepare = partial(_warmed_up, case, study.seed, alphas, options)
+    return study.measure(_timed_path, alphas, is_cold, options, prepare=prepare)
+
+
+def _warmed_up(case: setups.Case, seed: int, alphas: list[float], options: dict[str, Any]) -> Array:
+    samples = case.draw(seed).samples
+    with warnings.catch_warnings(action="ignore", category=squicx.ConvergenceWarning):
+        some = sorted({alphas[0], alphas[len(alphas) // 2], alphas[-1]})
+        squicx.path(samples[:, :_WARM_UP_VARIABLES], some, **options | {"max_iter": 3})
+    return samples
+
+
+def _timed_path(
+    samples: Array, alphas: list[float], is_cold: bool, options: dict[str, Any]
+) -> dict[str, Any]:
+    started = time.perf_counter()
+    if is_cold:
+        fits = [squicx.glasso(samples, alpha, **options) for alpha in alphas]
+    else:
+        fits = list(squicx.path(samples, alphas, **options))
+    seconds = time.perf_counter() - started
+    isolation.stop_clock()
+    memory, last = isolation.own_peak(), fits[-1]
+    judged = judge.kkt(samples, last.precision, alphas[-1]) if last.method == "glasso" else 0.0
+    status = next((fit.status for fit in fits if not fit.converged), "ok")
+    return {
+        "status": status if len(fits) == len(alphas) else "failed",
+        "seconds": seconds,
+        "kkt": max(judged, *(fit.kkt for fit in fits)),
+        "edges": last.n_edges,
+        **memory,
+    }
+
+
+def _peer_path(
+    study: Study, peer: Peer, target: float, case: setups.Case, alphas: list[float]
+) -> dict[str, Any]:
+    samples, config = case.draw(study.seed).samples, study.config
+    attempts: list[dict[str, Any]] = []
+    seconds, kkt = 0.0, 0.0
+    for alpha in alphas:
+        left = None if config.max_seconds is None else max(config.max_seconds - seconds, 0.0)
+        limits = {"max_seconds": left, "max_memory": config.max_memory, "threads": config.threads}
+        run_peer(peer, samples, alpha, lambda **row: attempts.append(row), target=target, **limits)  # type: ignore[arg-type]
+        last = attempts[-1]
+        if last["status"] != "ok":
+            why = last.get("detail", f"kkt = {last.get('kkt', math.nan):.2g}")
+            return {"status": last["status"], "detail": f"at alpha = {alpha:.3g}: {why}"}
+        seconds += last["seconds"] - last["covariance_seconds"]
+        kkt = max(kkt, last["kkt"])
+    seconds += last["covariance_seconds"]
+    return {"status": "ok", "seconds": seconds, "kkt": kkt, "edges": last["edges"]}
+
+
+def draw(study: Study, settings: Settings) -> None:
+    finished = [row for row in study.rows if row["status"] == "ok"]
+    for case, p in dict.fromkeys((row["case"], row["p"]) for row in finished):
+        times = {r["solver"]: r["seconds"] for r in finished if (r["case"], r["p"]) == (case, p)}
+        best_peer = min((times[name] for name in PEERS if name in times), default=None)
+        figures = {"scalar_over_block": phases.ratio(times.get("scalar"), times.get("block"))}
+        for solver in ("block", "auto", "cold"):
+            figures[f"best_peer_over_{solver}"] = phases.ratio(best_peer, times.get(solver))
+        study.summary.setdefault(case, {})[str(p)] = {"seconds": times, **figures}
+    if finished:
+        figure = study.figure("time", "The time for the whole path. Unfinished runs are left out.")
+        table = study.table().query("status == 'ok'")
+        plots.lines(figure, table, x="p", y="seconds", by="solver", panels="case", log="xy")
