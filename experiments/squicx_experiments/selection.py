@@ -130,7 +130,8 @@ def _cross_validation(
 
 def _stars(study: Study, settings: Settings, name: str, add: Callable[..., None]) -> None:
     samples, grid = workloads.load(name).samples, sorted(settings.stars_alphas, reverse=True)
-    options = _options(study) | {"standardize": True, "alphas": grid, "extend": False}
+    options = _options(study)
+    options.update(standardize=True, alphas=grid, extend=False)
     squicx.select(samples[:, :_WARM_UP_VARIABLES], "stars", subsamples=2, **options)
     choose = partial(squicx.select, samples, "stars", subsamples=settings.subsamples, **options)
     seconds, choice = _timed(choose)

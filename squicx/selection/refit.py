@@ -53,7 +53,7 @@ def best_log_determinant(
     peeled, core = _peel(graph)
     labels = connected_components(submatrix(graph, core))[1] if len(core) else np.empty(0, int)
     sizes = np.bincount(labels)
-    if sizes.max(initial=0) > _LARGEST_DENSE or not run.fits(24.0 * (sizes @ sizes)):
+    if sizes.max(initial=0) > _LARGEST_DENSE or not run.fits(24 * float(sizes @ sizes)):
         raise TooCostly
     residuals = _residual_variances(source, peeled, backend, run)
     if not (residuals > EXPLAINED).all():

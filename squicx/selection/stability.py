@@ -84,7 +84,8 @@ def _draw_graphs(
         firsts = rng.integers(n, size=-(-n // block))
         return Resample((firsts[:, None] + np.arange(block)).ravel()[:n] % n, keyed_edges)
 
-    graphs, failures, complaints, unconverged = [], [], [], 0
+    graphs: list[Graph] = []
+    failures, complaints, unconverged = [], [], 0
     try:
         for start, stop in spans(count, _ROUND_PER_WORKER * resampler.n_jobs):
             run.report("bootstrap", start / count)
