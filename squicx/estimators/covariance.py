@@ -71,7 +71,7 @@ class Concord(SparseCovariance):
 
     Attributes:
         location_, covariance_, precision_, n_iter_: As for `GraphicalLasso`. `precision_` need
-            not be positive definite, and then `score` is minus infinity.
+            not be positive definite, and then `score` means nothing.
         omega_: The minimiser itself, dense.
         fit_: The `squicx.Fit`.
     """
