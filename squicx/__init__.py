@@ -16,14 +16,18 @@ if TYPE_CHECKING:
     from squicx.selection.choice import Choice, select
     from squicx.selection.paths import Path, path
     from squicx.selection.stability import bootstrap
+    from squicx.solvers.auto import AutoSolver
+    from squicx.solvers.column import ColumnSolver
     from squicx.solvers.concord import ConcordColumn, ConcordCov, ConcordObs, ConcordProximal
     from squicx.solvers.newton import BlockSolver, ScalarSolver
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "AutoSolver",
     "BlockSolver",
     "Choice",
+    "ColumnSolver",
     "ConcordColumn",
     "ConcordCov",
     "ConcordObs",
@@ -49,6 +53,8 @@ __all__ = [
 
 # Imported on first use, so that `import squicx` is quick.
 _HOMES = {
+    "AutoSolver": "squicx.solvers.auto",
+    "ColumnSolver": "squicx.solvers.column",
     "BlockSolver": "squicx.solvers.newton",
     "ScalarSolver": "squicx.solvers.newton",
     "glasso": "squicx.api",

@@ -12,7 +12,7 @@ class Progress:
     """A live line on a terminal. Elsewhere, a plain line every few seconds."""
 
     def __init__(self) -> None:
-        self._phase = ""
+        self._phase, self._done_at_start = "", 0.0
         self._phase_started = self._last_line = time.perf_counter()
         self._status: Any = None
         if sys.stderr.isatty():
@@ -25,12 +25,12 @@ class Progress:
         now = time.perf_counter()
         is_first = not self._phase
         if phase != self._phase:
-            self._phase, self._phase_started = phase, now
+            self._phase, self._phase_started, self._done_at_start = phase, now, done or 0.0
         parts = [phase]
         if kkt is not None and math.isfinite(kkt):
             parts.append(f"kkt {kkt:.1e}")
-        if done is not None and 0 < done < 1:
-            left = (now - self._phase_started) * (1 - done) / done
+        if done is not None and self._done_at_start < done < 1:
+            left = (now - self._phase_started) * (1 - done) / (done - self._done_at_start)
             parts.append(f"{done:.0%}, about {_duration(left)} left")
         line = "  ".join(parts)
         if self._status is not None:

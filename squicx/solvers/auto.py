@@ -28,7 +28,7 @@ class AutoSolver(ColumnSolver):
     def solve(self, component: Component, start: sp.csr_array | None, goal: Goal) -> Solution:
         first = super().solve(component, start, goal)
         is_out_of_sweeps = first.status == "max_iter" and goal.max_iter is None
-        if not (first.status == "stalled" or is_out_of_sweeps):
+        if not (first.status in ("stalled", "max_memory") or is_out_of_sweeps):
             return first
         from squicx.solvers.newton import BlockSolver
 

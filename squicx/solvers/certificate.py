@@ -11,6 +11,8 @@ from squicx.protocol.types import Array
 from squicx.solvers.component import Certificate, Component
 
 EXACT_UP_TO = 600
+# Where there is no W to guide a sample, an inverse of this size is still worth its cost.
+EXACT_IF_NEEDED_UP_TO = 2000
 _PROBES = 16
 _PER_KIND = 8
 _INDEFINITE = Certificate(math.inf, is_exact=True)
@@ -21,11 +23,22 @@ def certify(
     precision: sp.csr_array,
     W: Array | sp.csr_array | None = None,
     seed: int = 0,
+    suspicion: Array | None = None,
 ) -> Certificate:
-    """`W`, roughly the inverse, only helps to find the worst columns of a large component."""
+    """Exact for a small component, and sampled for a large one.
+
+    The sample is only as good as the hints at the worst columns: `W`, roughly the inverse, and
+    `suspicion`, the solver's own score for each column. Without `W`, a sampled figure may
+    describe a run that stopped early, but is no ground to call it converged.
+    """
+    if component.size <= EXACT_UP_TO:
+        return certify_exactly(component, precision)
     with component.run.phase("certificate"):
-        if component.size > EXACT_UP_TO:
-            return _sampled(component, precision, W, np.random.default_rng(seed))
+        return _sampled(component, precision, W, suspicion, np.random.default_rng(seed))
+
+
+def certify_exactly(component: Component, precision: sp.csr_array) -> Certificate:
+    with component.run.phase("certificate"):
         inverse = dense_inverse(precision.toarray())
         if inverse is None:
             return _INDEFINITE
@@ -41,7 +54,10 @@ def make_definite(
     for share in (1, 0.98, 0.9, 0.7, 0.4, 0):
         shrunk = with_values(precision, precision.data * np.where(is_diagonal, 1, share)).copy()
         shrunk.eliminate_zeros()
-        certificate = certify(component, shrunk, seed=seed)
+        if component.size <= EXACT_IF_NEEDED_UP_TO and component.run.fits(40 * component.size**2):
+            certificate = certify_exactly(component, shrunk)
+        else:
+            certificate = certify(component, shrunk, seed=seed)
         if math.isfinite(certificate.kkt):
             break
     return shrunk, certificate
@@ -76,6 +92,7 @@ def _sampled(
     component: Component,
     precision: sp.csr_array,
     W: Array | sp.csr_array | None,
+    suspicion: Array | None,
     rng: np.random.Generator,
 ) -> Certificate:
     """Solve for the columns that look worst and some random ones, then follow the violations.
@@ -93,9 +110,14 @@ def _sampled(
     solved = backend.solve_definite(precision, probes, guess, accuracy, run)
     if solved is None:
         return _INDEFINITE
-    signs_of_trouble = [_squares(solved - guess), _squares(residual), np.diff(precision.indptr)]
-    if W is None:
-        signs_of_trouble[1] = _largest_unmet(component, precision)
+    signs_of_trouble = [
+        _squares(solved - guess),
+        _largest_unmet(component, precision) if W is None else _squares(residual),
+        abs(precision).sum(axis=1),
+        np.diff(precision.indptr),
+    ]
+    if suspicion is not None:
+        signs_of_trouble.append(suspicion)
     chosen = [_largest(sign, _PER_KIND) for sign in signs_of_trouble]
     columns = np.unique(np.concatenate([*chosen, rng.choice(size, _PER_KIND)]))
     worst, is_seen = 0.0, np.zeros(size, bool)

@@ -14,14 +14,15 @@ from squicx.protocol.types import Array
 from squicx.runtime.memory import format_size
 from squicx.runtime.run import Stopped
 from squicx.solvers import existence, starts
-from squicx.solvers.certificate import EXACT_UP_TO, dense_inverse, make_definite
+from squicx.solvers.certificate import make_definite
 from squicx.solvers.component import Component, Goal, Solution
 from squicx.solvers.sweeping import DenseSweeper, Failed, OutOfSweeps, SparseSweeper, Sweeping
 
 _STORAGES = ("auto", "dense", "sparse")
 # Under this spectral radius of the soft-thresholded S, W dies away along the graph.
 _DECAY = 0.9
-_SPARSE_FROM = 1500
+# A sparse W pays under a spectral radius and from a size.
+_SPARSE_WHEN = ((_DECAY, 1500), (3.0, 5000))
 # A sparse entry costs about this many dense ones.
 _SPARSE_COST = 12
 
@@ -33,7 +34,7 @@ class ColumnSolver:
     Attributes:
         storage: How W is held at first: "dense", "sparse", or "auto" to choose by component.
         float32: Begin dense sweeps in float32.
-        drop: Entries of a sparse W under this are left out at first. By default, `tol`.
+        drop: Entries of a sparse W under this are left out at first. By default, 0.6 `tol`.
         relaxation: How far a dense column moves past its optimum, from 1 (not at all) up to 2.
             By default it follows the rate of convergence.
         screen: Split the problem into connected components.
@@ -67,23 +68,25 @@ class ColumnSolver:
             status, detail = stop.status, stop.detail
         last = starts.assemble(sweeping.regressions)
         precision, certificate = make_definite(component, last, goal.seed)
-        status = "converged" if certificate.meets(goal.tol) else status
+        status = "converged" if certificate.is_exact and certificate.meets(goal.tol) else status
         return Solution(precision, certificate, status, "column", sweeping.history, detail)
 
     def _converge(self, sweeping: Sweeping, start: sp.csr_array | None) -> Solution:
         component = sweeping.component
         component.run.check()
         soft = starts.soft_threshold(component)
-        decays = starts.spectral_radius(soft) < _DECAY
+        radius = starts.spectral_radius(soft)
         can_be_dense = component.run.fits(_dense_bytes(component, np.float32))
-        prefers_sparse = decays and component.size >= _SPARSE_FROM
+        prefers_sparse = any(
+            radius < most and component.size >= least for most, least in _SPARSE_WHEN
+        )
         if self.storage == "sparse" or (
             self.storage == "auto" and (prefers_sparse or not can_be_dense)
         ):
             with suppress(Failed):
                 return self._sweep_sparse(sweeping, soft, can_be_dense)
             sweeping.regressions = starts.regressions_of(start, component)
-        return self._sweep_dense(sweeping, start, soft if decays else None)
+        return self._sweep_dense(sweeping, soft if radius < _DECAY else None)
 
     def _sweep_sparse(self, sweeping: Sweeping, soft: sp.csr_array, can_be_dense: bool) -> Solution:
         component = sweeping.component
@@ -94,12 +97,10 @@ class ColumnSolver:
             return gives_way or not (state.regressions.pivots > 0).all()
 
         state = SparseState(soft, sweeping.regressions)
-        drop = self.drop or sweeping.goal.tol
+        drop = self.drop or 0.6 * sweeping.goal.tol
         return sweeping.run(SparseSweeper(component, state, drop, is_hopeless), 1.0, 0.15)
 
-    def _sweep_dense(
-        self, sweeping: Sweeping, start: sp.csr_array | None, soft: sp.csr_array | None
-    ) -> Solution:
+    def _sweep_dense(self, sweeping: Sweeping, soft: sp.csr_array | None) -> Solution:
         """Try the quick way first and the safe way last, each from the best W that is left."""
         component, carried, decays = sweeping.component, None, soft is not None
         # Where W dies away, sweeps converge fast and the change in W overstates `kkt`.
@@ -107,13 +108,11 @@ class ColumnSolver:
         cautious = False
         for dtype in (np.float32, np.float64) if self.float32 else (np.float64,):
             S = _dense_covariance(component, dtype)
-            sweeper = _sweeper(
-                sweeping, S, _quick_start(component, S, start, soft, carried), cautious
-            )
+            sweeper = _sweeper(sweeping, S, _quick_start(component, S, soft, carried), cautious)
             try:
                 return sweeping.run(sweeper, relaxation, growth)
             except Failed as failure:
-                carried, start, soft, cautious = sweeper.covariance(), None, None, False
+                carried, soft, cautious = sweeper.covariance(), None, False
                 if not failure.has_settled:
                     carried, cautious = None, True
                     sweeping.regressions = starts.regressions_of(None, component)
@@ -146,18 +145,10 @@ def _dense_covariance(component: Component, dtype: type) -> Array:
 
 
 def _quick_start(
-    component: Component,
-    S: Array,
-    start: sp.csr_array | None,
-    soft: sp.csr_array | None,
-    carried: Array | None,
+    component: Component, S: Array, soft: sp.csr_array | None, carried: Array | None
 ) -> Array:
     if carried is not None:
         return carried.astype(S.dtype)
-    if start is not None and component.size <= EXACT_UP_TO:
-        W = _clipped_if_definite(component, S, dense_inverse(start.toarray()))
-        if W is not None:
-            return W
     if soft is None:
         return starts.shrunk_covariance(component, S)
     W = np.eye(component.size, dtype=S.dtype)
@@ -166,15 +157,10 @@ def _quick_start(
 
 
 def _definite_start(component: Component, S: Array, carried: Array | None) -> Array:
-    if (W := _clipped_if_definite(component, S, carried)) is not None:
-        return W
+    if carried is not None:
+        W = starts.clip_to_box(carried, S, component.penalty.dense_rows(np.arange(component.size)))
+        if starts.is_definite(W):
+            return W
     if existence.is_guaranteed(component):
         return starts.shrunk_covariance(component, S)
     return existence.feasible_covariance(component)
-
-
-def _clipped_if_definite(component: Component, S: Array, W: Array | None) -> Array | None:
-    if W is None:
-        return None
-    W = starts.clip_to_box(W, S, component.penalty.dense_rows(np.arange(component.size)))
-    return W.astype(S.dtype) if starts.is_definite(W) else None

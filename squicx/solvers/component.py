@@ -101,7 +101,7 @@ class Certificate(NamedTuple):
 
     def meets(self, tol: float) -> bool:
         """Whether to stop. A sampled figure needs room for the columns that it did not see."""
-        return self.kkt <= (tol if self.is_exact else 0.6 * tol)
+        return self.kkt <= (tol if self.is_exact else tol / 2)
 
 
 class Iteration(NamedTuple):

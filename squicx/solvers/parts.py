@@ -11,7 +11,7 @@ from squicx.protocol.types import Entries
 from squicx.runtime.run import Stopped
 from squicx.solvers import existence
 from squicx.solvers.auto import Solver
-from squicx.solvers.certificate import certify, dense_inverse
+from squicx.solvers.certificate import EXACT_IF_NEEDED_UP_TO, certify_exactly, dense_inverse
 from squicx.solvers.component import Certificate, Component, Goal, Iteration, Solution
 from squicx.solvers.screening import Screened
 from squicx.solvers.starts import SINGULAR
@@ -96,19 +96,19 @@ def _invert(component: Component, goal: Goal) -> Solution:
         is_singular = component.source.is_semidefinite or np.linalg.eigvalsh(S)[0] > -1e-6
         raise existence.no_minimum(is_singular)
     precision = sp.csr_array(inverse)
-    certificate = certify(component, precision, component.dense(), goal.seed)
+    certificate = certify_exactly(component, precision)
     status = "converged" if certificate.kkt <= goal.tol else "stalled"
     return Solution(precision, certificate, status, "closed form")
 
 
 def _accept_start(component: Component, start: sp.csr_array | None, goal: Goal) -> Solution | None:
     """The start itself, if it is good enough. At the optimum, the linear terms add up to p."""
-    if start is None:
+    if start is None or component.size > EXACT_IF_NEEDED_UP_TO:
         return None
     gap = _linear_terms(component, start) - component.size
     if not abs(gap) <= goal.tol * np.abs(start.data).sum():
         return None
-    certificate = certify(component, start, seed=goal.seed)
+    certificate = certify_exactly(component, start)
     return (
         Solution(start, certificate, "converged", "start") if certificate.meets(goal.tol) else None
     )

@@ -131,6 +131,7 @@ class Sweeping:
         overshoot = _Relaxation(relaxation)
         best_kkt, misses = math.inf, 0
         while True:
+            before = self.regressions
             change = self._sweep(sweeper, accuracy, overshoot.after(changes))
             changes.append(change)
             if not change < 2 or (len(changes) > 2 and not (self.regressions.pivots > 0).all()):
@@ -142,9 +143,13 @@ class Sweeping:
             if sweeper.widen() and is_stuck and len(changes) < _MOST_WIDENINGS:
                 continue
             precision = assemble(self.regressions)
-            certificate = certify(self.component, precision, sweeper.covariance(), self.goal.seed)
+            moved = abs(self.regressions.coefficients - before.coefficients).sum(axis=1)
+            W, seed = sweeper.covariance(), self.goal.seed
+            certificate = certify(
+                self.component, precision, W, seed, moved / before.pivots.clip(1e-9)
+            )
             self.history[-1] = self.history[-1]._replace(kkt=certificate.kkt)
-            if certificate.meets(tol) or (is_stuck and certificate.kkt <= tol):
+            if certificate.meets(tol):
                 return Solution(precision, certificate, "converged", sweeper.method, self.history)
             misses = 0 if certificate.kkt < 0.8 * best_kkt else misses + 1
             best_kkt = min(best_kkt, certificate.kkt)
@@ -152,7 +157,8 @@ class Sweeping:
                 raise Failed(has_settled=change < 100 * sweeper.resolution)
             if misses or certificate.kkt > change:
                 sweeper.sharpen()
-            growth = 1.5 * min(certificate.kkt, 100 * tol) / max(change, sweeper.resolution)
+            slack = 1.2 if certificate.is_exact else 2.2
+            growth = slack * min(certificate.kkt, 100 * tol) / max(change, sweeper.resolution)
 
     def _sweep(self, sweeper: Sweeper, accuracy: float, relaxation: float) -> float:
         run, most = self.component.run, self.goal.max_iter

@@ -17,11 +17,15 @@ _ENTRIES_PER_TASK = 2**17
 
 
 class FreeSet(NamedTuple):
-    """`S` lines up with the model's arrays. `kkt` is as exact as the model's W."""
+    """`S` lines up with the model's arrays. `violations`, by row, are as exact as its W."""
 
     model: NewtonModel
     S: Array
-    kkt: float
+    violations: Array
+
+    @property
+    def kkt(self) -> float:
+        return float(self.violations.max())
 
 
 class _Pairs(NamedTuple):
@@ -56,11 +60,12 @@ class FreeSets:
         new = self._dense_violators(W) if isinstance(W, np.ndarray) else self._violators(W)
         new = new.select(_at(T, new.rows, new.cols) == 0)
         slope = support.S - support.W + np.sign(T.data[upper]) * support.penalty
-        kkt = float(max(np.abs(slope).max(), new.excess.max(initial=0)))
+        violations = np.maximum.reduceat(np.abs(slope), np.flatnonzero(np.diff(rows, prepend=-1)))
+        np.maximum.at(violations, new.rows, new.excess)
         if self._admit is not None:
             new = _worst_of_each_row(new, np.maximum(np.diff(T.indptr), self._admit))
         values = np.concatenate([T.data[upper], np.zeros(len(new.rows))])
-        return FreeSet(*_model(_joined([support, new]), values, W), kkt)
+        return FreeSet(*_model(_joined([support, new]), values, W), violations)
 
     def _violators(self, W: sp.csr_array) -> _Pairs:
         self._component.learn_suspects(W)

@@ -60,6 +60,7 @@ class _Newton:
         self.free_sets = FreeSets(component, settings.admit)
         self.precision = sp.eye_array(component.size, format="csr")
         self.certificate: Certificate | None = None
+        self._last_free_set: FreeSet | None = None
         self.history: list[Iteration] = []
         self.drop, self.is_exact, self.inverse_entries = settings.drop, False, 0
 
@@ -69,8 +70,8 @@ class _Newton:
             self._iterate(first_iterate(self.component, start, self.factoriser))
         except Stopped as stop:
             status, detail = stop.status, stop.detail
-        certificate = self._certify(None)
-        if certificate.meets(self.goal.tol):
+        certificate = self._certify(self._last_free_set)
+        if certificate.is_exact and certificate.meets(self.goal.tol):
             status, detail = "converged", ""
         if self.history:
             self.history[-1] = self.history[-1]._replace(kkt=certificate.kkt)
@@ -92,6 +93,7 @@ class _Newton:
                 self._tighten(0.03 * free.kkt * min(1.0, 3 * free.kkt) ** 0.5)
                 self._check_objective(previous, current.objective)
             del free, found
+            self._last_free_set = None
             free = self._free_set(current)
 
     def _step(self, current: Iterate, free: FreeSet) -> tuple[Iterate, float] | None:
@@ -114,7 +116,7 @@ class _Newton:
         with self.run.phase("inversion"):
             W = self._inverse(current)
         with self.run.phase("descent"):
-            free = self.free_sets.at(current, W)
+            free = self._last_free_set = self.free_sets.at(current, W)
         if self.is_exact:
             self.certificate = Certificate(free.kkt, is_exact=True)
         if self.history:
@@ -142,12 +144,12 @@ class _Newton:
         return self.run.fits(_DENSE_BYTES_PER_ENTRY * whole)
 
     def _is_optimal(self, free: FreeSet) -> bool:
-        return free.kkt <= self.goal.tol and self._certify(free.model.W).meets(self.goal.tol)
+        return free.kkt <= self.goal.tol and self._certify(free).meets(self.goal.tol)
 
-    def _certify(self, W: Symmetric | None) -> Certificate:
+    def _certify(self, free: FreeSet | None) -> Certificate:
         if self.certificate is None:
-            with self.run.phase("certificate"):
-                self.certificate = certify(self.component, self.precision, W, self.goal.seed)
+            W, suspicion = (None, None) if free is None else (free.model.W, free.violations)
+            self.certificate = certify(self.component, self.precision, W, self.goal.seed, suspicion)
         return self.certificate
 
     def _tighten(self, drop: float) -> None:
