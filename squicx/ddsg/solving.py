@@ -95,11 +95,11 @@ def time_iteration(
         except PointFailed as error:
             failure = error
             solution = replace(solution, status="failed_point", failed_state=error.state)
-        finally:
-            if solution.history and comm is None:
+        except BaseException:
+            if comm is None:  # Other ranks may not have got here, and would leave this one waiting.
                 saver.write(solution)
-        if solution.history and comm is not None:
-            saver.write(solution)
+            raise
+        saver.write(solution)
     if not solution.converged:
         warnings.warn(_explain(solution, failure, tol), ConvergenceWarning, stacklevel=2)
     return solution
@@ -137,7 +137,7 @@ class _Checkpoint:
                 solution.approximation.save(path)
                 self.written = time.perf_counter()
 
-        if (path := self.path) is not None:
+        if (path := self.path) is not None and solution.history:
             on_first_rank(lambda: write_if_due(path), self.comm)
 
 

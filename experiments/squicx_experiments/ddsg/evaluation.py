@@ -3,6 +3,7 @@
 import time
 from collections import Counter
 from collections.abc import Callable
+from functools import partial
 from itertools import combinations
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 
 from squicx import ddsg
 from squicx.protocol.types import Array
+from squicx.runtime.run import Run
 
 Evaluation = Callable[[Array], Array]
 _REPEATS = 3
@@ -41,7 +43,9 @@ def sums_of_cuts(
         if not subset:
             constant = along(np.empty((1, 0)))
             return lambda _: constant
-        return build(along, len(subset), len(subset), level, backend)
+        grid = build(along, len(subset), len(subset), level, backend)
+        # Straight to the kernel, so that the checks of each call do not count against the sum.
+        return partial(grid._evaluate, run=Run(1))
 
     subsets = [u for k in range(order + 1) for u in combinations(range(dimension), k)]
     cuts = {subset: cut(subset) for subset in subsets}

@@ -1,7 +1,8 @@
 """The thesis' tests of the decomposition: Figures 5.4, 9.1, 9.2 and 9.4 to 9.6.
 
 Each row is one point of the figure that `quantity` names. SG is the plain sparse grid, and DD1 and
-DD2 are its decompositions of order 1 and 2. Timings use one thread.
+DD2 are its decompositions of order 1 and 2. Timings use one thread. Points are counted once each,
+so a decomposition never has more than the plain grid.
 """
 
 import time
@@ -49,6 +50,7 @@ class Settings:
     evaluation_dimensions: list[int]
     evaluation_points: int
     kink_level: int
+    sweeps: int
     samples: int
 
 
@@ -70,12 +72,11 @@ def run(study: Study, settings: Settings) -> None:
 def draw(study: Study, settings: Settings) -> None:
     for quantity, rows in study.table().groupby("quantity", sort=False) if study.rows else ():
         caption, xlabel, ylabel, log = _FIGURES[quantity]
-        plots.lines(
-            study.figure(quantity, caption),
-            rows,
-            **{"x": "x", "y": "value", "by": "series", "panels": "case"},
-            **{"log": log, "xlabel": xlabel, "ylabel": ylabel},
-        )
+        figure = study.figure(quantity, caption)
+        columns = {"x": "x", "y": "value", "by": "series", "panels": "case"}
+        plots.lines(figure, rows, **columns, log=log, xlabel=xlabel, ylabel=ylabel)
+        for axes in figure.axes if "x" not in log else ():
+            axes.set_xticks(sorted(set(rows["x"])))
 
 
 def _add(study: Study, quantity: str, case: str, series: str, x: int, value: float) -> None:
@@ -203,7 +204,9 @@ def _convergence(study: Study, settings: Settings) -> None:
         }
         for series, grid in grids.items():
             sweeps: list[ddsg.Solution] = []
-            _solve(study, model, tol=1e-5, callback=sweeps.append, **grid)
+            _solve(
+                study, model, tol=1e-5, max_sweeps=settings.sweeps, callback=sweeps.append, **grid
+            )
             for solution in sweeps[:: -max(1, len(sweeps) // 5)][::-1]:
                 errors = solution.errors("box", samples=settings.samples, seed=study.seed)
                 solved = sum(sweep.n_solved for sweep in solution.history)
