@@ -1,0 +1,1 @@
+"""The papers' case studies: diagnosis, forecasting and a map of the cortex."""
