@@ -104,6 +104,9 @@ class Fit:
     ran: dict[str, int] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     omega: sp.csr_array | None = None
+    ridge: float = 0.0
+    correlation: str = "pearson"
+    missing: str = "raise"
     ranks: int = 1
     # Both are costly at large p, so the solver hands over how to get them. They must pickle.
     _invert: Callable[[sp.csr_array], sp.csr_array]

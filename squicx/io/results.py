@@ -74,6 +74,7 @@ def write_results(
 def _summary(fit: Fit, command: str | None, selection: dict[str, Any] | None) -> dict[str, Any]:
     copied = (
         *("method", "solver", "backend", "standardize", "penalize_diagonal", "tol"),
+        *("correlation", "missing", "ridge"),
         *(
             "converged",
             "status",

@@ -176,5 +176,8 @@ def _python_call(fit: Fit) -> str:
         f"tol={float(fit.tol)!r}",
         *["standardize=True"] * bool(fit.standardize),
         *["penalize_diagonal=True"] * bool(fit.penalize_diagonal),
+        *[f"correlation={fit.correlation!r}"] * (fit.correlation != "pearson"),
+        *[f"missing={fit.missing!r}"] * (fit.missing != "raise"),
+        *[f"ridge={fit.ridge!r}"] * bool(fit.ridge),
     ]
     return f"squicx.{fit.method}({', '.join(arguments)})"

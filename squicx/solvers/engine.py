@@ -169,6 +169,8 @@ class GlassoEngine:
             tol=options.tol,
             standardize=options.standardize,
             penalize_diagonal=options.penalize_diagonal,
+            correlation=options.correlation,
+            missing=options.missing,
             status=next((status for status in _STATUS_ORDER if status in statuses), "converged"),
             kkt=kkt,
             certificate="exact" if all(part.certificate.is_exact for part in parts) else "sampled",
