@@ -118,7 +118,8 @@ def fits(comm, folder):
         found[f"late {name}"] = squicx.concord(small, 0.4, solver=name, **late)
     # Obs takes its gradient in panels only when a rank's share is large.
     hp_concord._PANEL_CELLS = 150
-    found["panels"] = solve(all_cases["obs"], comm=comm, max_iter=3)
+    replicated = squicx.ConcordObs(replicate_omega=comm.size)
+    found["panels"] = solve(all_cases["obs"], comm=comm, max_iter=3, solver=replicated)
     return found
 
 

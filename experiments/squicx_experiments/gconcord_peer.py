@@ -1,10 +1,11 @@
 """Times one method of gconcord, in any Python that has it: SAMPLES.npy ALPHA METHOD TOL ANSWER.
 
-Its tolerance is on the change between sweeps, so tighter ones are tried until the residual meets
-TOL. Only the last run counts, and its checks of the input are left out of the time.
+Its own rules for stopping do not look at the residual, so it is run for more and more sweeps until
+that meets TOL. Only the last run is timed, and without its checks of the input.
 """
 
 import json
+import math
 import os
 import sys
 import time
@@ -14,6 +15,7 @@ from typing import Any
 import numpy as np
 
 METHODS = ("coordinate", "coordinate_blas", "coordinate_high_dim", "ista")
+_MOST_SWEEPS = 10_000
 
 
 def residual(samples: Any, omega: Any, alpha: float) -> float:
@@ -34,25 +36,23 @@ def _main(samples: Any, alpha: float, method: str, tol: float, answer: Path) -> 
     # Only this method reads samples as samples.
     is_wide = method == "coordinate_high_dim"
     given = {"data": samples} if is_wide else {"S": samples.T @ samples / len(samples)}
-    for share in (10, 3, 1, 0.3, 0.1, 0.01, 0.001):
+    settings = {"lambda_param": alpha, "algorithm": method, "tolerance": 1e-300}
+    sweeps, before = 4, (0, 1.0)
+    while True:
         clock.touch()
         started = time.perf_counter()
-        found = core.concord(
-            **given,
-            lambda_param=alpha,
-            algorithm=method,
-            tolerance=share * tol,
-            max_iterations=9999,
-        )
+        omega = core.concord(**given, **settings, max_iterations=sweeps)["omega"]
         seconds = time.perf_counter() - started
         clock.unlink()
-        omega = (found["omega"] + found["omega"].T) / 2
-        if (kkt := residual(samples, omega, alpha)) <= tol:
+        omega = (omega + omega.T) / 2
+        if (kkt := residual(samples, omega, alpha)) <= tol or sweeps > _MOST_SWEEPS:
             break
-    row = {"seconds": seconds, "kkt": kkt, "edges": (omega.count_nonzero() - omega.shape[0]) // 2}
-    answer.write_text(
-        json.dumps(row | ({} if kkt <= tol else {"status": "not_converged"}), default=int)
-    )
+        # At most twice as many, and no more than its rate so far should need.
+        rate = max(math.log(before[1] / kkt) / (sweeps - before[0]), 1e-9)
+        before, sweeps = (sweeps, kkt), sweeps + min(sweeps, math.ceil(math.log(kkt / tol) / rate))
+    edges = int(omega.count_nonzero() - omega.shape[0]) // 2
+    row = {"status": "ok" if kkt <= tol else "not_converged", "seconds": seconds, "kkt": kkt}
+    answer.write_text(json.dumps(row | {"edges": edges}))
 
 
 if __name__ == "__main__":

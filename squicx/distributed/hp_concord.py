@@ -111,7 +111,7 @@ class ObsProducts(GridProducts):
         product = np.zeros((len(self.grid.rows), self._home.shape[1]))
         for part, factor in self.grid.rotate(self._home):
             product += sparse_times(band[:, part], factor, self.run)
-        return np.sum(self.team.gather(product, self.grid.mates, "team"), axis=0)
+        return self.team.add_up(product, self.grid.mates, "team")
 
     def energy(self, omega: Entries, image: Array) -> float:
         return self.team.sum(float(np.vdot(image, image))) / self.grid.fixed

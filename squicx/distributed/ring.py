@@ -16,7 +16,7 @@ from squicx.protocol.types import Array, Entries
 from squicx.runtime.run import Run
 
 # A slice travels in a few parcels, so that a rank never holds much more than its own.
-_PARCEL_BYTES = 2**24
+_PARCEL_BYTES = 2**25
 _MOST_PARCELS = 8
 
 
@@ -75,6 +75,12 @@ class Ring:
             product += band[:, numbers] @ rows
         return product
 
+    def assembled(self, places: Array, part: Array) -> Array:
+        """The array whose last axis has each rank's `part` at its `places`."""
+        all_places, parts = zip(*self.team.gather((places, part)), strict=True)
+        order, whole = np.concatenate(all_places), np.concatenate(parts, axis=-1)
+        return whole if (np.diff(order) > 0).all() else whole.take(np.argsort(order), axis=-1)
+
     def holds(self, rows: Array) -> Array:
         return (rows >= self.own.start) & (rows < self.own.stop)
 
@@ -109,22 +115,16 @@ class RingSource(Source):
     def block(self, rows: Array, cols: Array) -> Array:
         ring, (wanted, places) = self.ring, np.unique(rows, return_inverse=True)
         own = np.flatnonzero(ring.holds(cols))
-        part = self.right[cols[own] - ring.own.start] @ ring.fetch(self.left, wanted)[places].T
-        return np.ascontiguousarray(self._assembled(own, part, len(cols)).T)
+        part = ring.fetch(self.left, wanted)[places] @ self.right[cols[own] - ring.own.start].T
+        return ring.assembled(own, part)
 
     def entries(self, rows: Array, cols: Array, backend: ProductKernels, run: Run) -> Array:
         ring, own = self.ring, np.flatnonzero(self.ring.holds(rows))
-        rows, cols, count = rows[own] - ring.own.start, cols[own], len(rows)
+        rows, cols = rows[own] - ring.own.start, cols[own]
         values = np.empty(len(own))
         for numbers, right in ring.visit(self.right, np.unique(cols)):
             if len(numbers):
                 here = (cols >= numbers[0]) & (cols <= numbers[-1])
                 places = np.searchsorted(numbers, cols[here])
                 values[here] = backend.row_products(self.left, right, rows[here], places, run)
-        return self._assembled(own, values, count)
-
-    def _assembled(self, places: Array, part: Array, count: int) -> Array:
-        whole = np.empty((count, *part.shape[1:]))
-        for theirs, values in self.ring.team.gather((places, part)):
-            whole[theirs] = values
-        return whole
+        return ring.assembled(own, values)

@@ -16,6 +16,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from squicx.errors import InputError, import_optional
+from squicx.protocol.types import Array
 from squicx.runtime.run import Stopped
 
 Item = TypeVar("Item")
@@ -104,6 +105,20 @@ class Team:
         """The items of all ranks, or of this rank's group among groups that have no overlap."""
         self.meet(kind)
         return self._gather(item, range(self.size) if members is None else members, kind)
+
+    def add_up(self, array: Array, members: Sequence[int], kind: str) -> Array:
+        """The sum over a group. Each member sums one piece, by `_gather`'s steps in reverse."""
+        self.meet(kind)
+        place, count = members.index(self.rank), len(members)
+        pieces = np.array_split(array, count)
+        pieces = pieces[place:] + pieces[:place]
+        for bit in reversed(range((count - 1).bit_length())):
+            hop = 2**bit
+            target, origin = members[(place + hop) % count], members[(place - hop) % count]
+            arrived, pieces = self._exchange(pieces[hop:], target, origin, kind), pieces[:hop]
+            for k, piece in enumerate(arrived):
+                pieces[k] = pieces[k] + piece
+        return np.concatenate(self._gather(pieces[0], members, kind))
 
     def _gather(self, item: Item, members: Sequence[int], kind: str) -> list[Item]:
         """Bruck's method: what a rank knows doubles with each message."""

@@ -7,7 +7,7 @@ parts: [peer, limit, table]
 
 # A Python that has gconcord, if this one has not; and the time that each of its runs may take.
 gconcord_python: null
-peer_seconds: 8
+peer_seconds: 6
 peer_cases: [sp500, tri4k]
 
 long_chain: 100000
