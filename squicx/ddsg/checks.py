@@ -40,7 +40,7 @@ def real_array(name: str, value: Any) -> Array:
         if value is None or np.iscomplexobj(value):
             raise TypeError("it is None" if value is None else "some are complex")
         if np.ma.isMaskedArray(value):
-            return value.astype(float).filled(np.nan)
+            return np.ma.filled(value.astype(float), np.nan)
         return np.asarray(value, float)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be an array of real numbers: {error}.") from error

@@ -196,7 +196,9 @@ class Decomposition:
             )
             self._probes.update(zip(needed, values, strict=True))
         differences = (sum((-1) ** len(v) * self._probes[v] for v in terms[u]) for u in subsets)
-        return [u for u, d in zip(subsets, differences, strict=True) if abs(d).max() >= tolerance]
+        return [
+            u for u, d in zip(subsets, differences, strict=True) if np.abs(d).max() >= tolerance
+        ]
 
     def _probe_points(self, subsets: list[Subset]) -> Array:
         # Unequal distances from the centre, so that an even function differs too.

@@ -55,7 +55,7 @@ class Grid:
         key = coordinates.tobytes()
         if key not in self._touching:
             is_moved = np.append(np.isin(self.layout.coordinates, coordinates), False)
-            chosen = is_moved[self.layout.factors].any(axis=1)
+            chosen = np.flatnonzero(is_moved[self.layout.factors].any(axis=1))
             self._touching[key] = _restricted(self.layout, chosen)
         return self._touching[key]
 

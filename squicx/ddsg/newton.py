@@ -43,7 +43,7 @@ class BatchSolver:
         if len(rows):
             unknowns[rows] = guess(self.states[rows])
             rows = self._newton(rows, unknowns)
-        for row in rows:
+        for row in rows.tolist():
             starts = [start[row], unknowns[row], guess(self.states[[row]])[0]]
             unknowns[row] = self._solve_alone(row, starts)
         return unknowns

@@ -79,7 +79,7 @@ def draw(study: Study, settings: Settings) -> None:
             axes.set_xticks(sorted(set(rows["x"])))
 
 
-def _add(study: Study, quantity: str, case: str, series: str, x: int, value: float) -> None:
+def _add(study: Study, quantity: str, case: str, series: str, x: int, value: Any) -> None:
     study.add(quantity=quantity, case=case, series=series, x=x, value=float(value))
 
 

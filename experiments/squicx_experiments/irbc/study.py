@@ -52,6 +52,7 @@ def run(study: Study, settings: Settings) -> None:
     study.summary |= {
         "dimension": settings.dimension,
         "order": settings.order,
+        "order_reached": solution.approximation.order,
         "level": settings.level,
         "converged": solution.converged,
         "n_iter": solution.n_sweeps,
