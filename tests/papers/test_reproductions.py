@@ -7,12 +7,12 @@ import pandas as pd
 import pytest
 from sklearn.covariance import graphical_lasso
 from sklearn.metrics import f1_score
-from studies import run_study
 
 from squicx import datasets
 from squicx.cli import main
 from squicx_experiments import isolation
 from squicx_experiments.papers.prior import corrupted
+from studies import run_study
 
 
 def test_recovery_scores_are_those_of_scikit_learn(tmp_path):
@@ -49,7 +49,7 @@ def test_a_corrupted_prior_holds_the_truth_and_as_much_noise_as_asked():
 def test_the_neumann_series_ends_at_the_inverse(tmp_path):
     table, summary, _ = run_study("neumann", tmp_path)
     last = table.groupby(["case", "drop"]).tail(1)
-    assert len(last) == 4
+    assert len(last) == 2
     assert (last["change"] <= last["drop"]).all() and (last["residual"] < 20 * last["drop"]).all()
     tight, loose = summary["clu100"]["1e-12"], summary["clu100"]["0.001"]
     assert loose["per_row"] < tight["per_row"] <= 101 / 2

@@ -1,7 +1,7 @@
 # @package _global_
 # Block SQUIC Fig. 6: block against scalar, by phase, over the tolerance.
 study: squicx_experiments.papers.components
-workloads: [tri20k, clu1k]
+workloads: [chain20k, clu1k]
 tols: [1.0e-2, 1.0e-4, 1.0e-6]
 published: true   # both as the paper has them, without our additions
 repeats: 1
@@ -10,6 +10,6 @@ max_seconds: 120  # for each fit
 sizes:
   smoke: {workloads: [clu100], tols: [1.0e-4]}
   paper:
-    workloads: [tri100k, clu4k, clu100k]
+    workloads: [tri100k, chain20k, clu4k, clu100k]
     tols: [1.0e-2, 1.0e-3, 1.0e-4, 1.0e-5, 1.0e-6]
     max_seconds: 7200

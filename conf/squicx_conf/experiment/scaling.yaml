@@ -1,7 +1,7 @@
 # @package _global_
 # Block SQUIC Fig. 7 and thesis Fig. 8.4: speed-up from threads and from MPI ranks.
 study: squicx_experiments.papers.scaling
-workloads: [tri20k, clu1k]
+workloads: [chain20k, clu1k]
 thread_counts: null   # null doubles from 1 up to the cores
 published: true       # block SQUIC as the paper has it, without our additions
 rank_counts: null     # likewise; [] for none
@@ -13,4 +13,8 @@ max_seconds: 120
 
 sizes:
   smoke: {workloads: [clu100], thread_counts: [1, 2], rank_counts: [], ranks_p: 2000, repeats: 1}
-  paper: {workloads: [tri100k, clu4k, clu100k], ranks_p: 1000000, repeats: 1, max_seconds: 7200}
+  paper:
+    workloads: [tri100k, chain20k, clu4k, clu100k]
+    ranks_p: 1000000
+    repeats: 1
+    max_seconds: 7200

@@ -13,7 +13,6 @@ import numpy as np
 
 import squicx
 from squicx.protocol.types import Array
-from squicx.solvers.column import ColumnSolver
 from squicx_experiments.papers import phases, setups
 from squicx_experiments.study import Study
 from squicx_numba import NumbaBackend
@@ -28,7 +27,7 @@ class Variant(NamedTuple):
     path: str | None = None
 
 
-_COLUMN, _BLOCK = Variant(ColumnSolver()), Variant(squicx.BlockSolver())
+_COLUMN, _BLOCK = Variant(squicx.ColumnSolver()), Variant(squicx.BlockSolver())
 # The default turns to a dense inverse when W fills in, and then neither drops nor uses the series.
 _SERIES = Variant(squicx.BlockSolver(dense_above=None))
 

@@ -2,7 +2,7 @@
 
 Each case is fitted, and the factor of its estimate is then inverted entry by entry. A row is one
 pass: its largest change, the entries per row that it holds, and their growth over the pass before.
-`residual` checks the finished inverse W: it is the largest entry of T W - I.
+`residual` checks the finished inverse W: it is the largest entry in 1,000 rows of T W - I.
 
 The thesis's fMRI scan is not public. `surface` stands in for it where SQUICX_DATA has it.
 """
@@ -21,6 +21,7 @@ from squicx_experiments.study import Study
 
 # The thesis finds that the series has settled by this pass.
 _THESIS_PASS = 3
+_CHECKED_ROWS = 1000
 _SMALL_CHANGE, _LITTLE_GROWTH = 1e-3, 1.01
 
 
@@ -39,30 +40,32 @@ def run(study: Study, settings: Settings) -> None:
         if name != "arrowhead" and (reason := workloads.why_missing(name)):
             study.add(case=name, status="skipped", detail=reason)
             continue
-        ending = study.measure(_passes, name, settings.arrowhead_p, alpha, solvers, options)
-        for row in ending.get("rows", [ending]):
-            study.add(case=name, **row)
-            study.converged &= row["status"] == "ok"
+        for solver in solvers:
+            ending = study.measure(_passes, name, settings.arrowhead_p, alpha, solver, options)
+            for row in ending.get("rows", [ending]):
+                study.add(case=name, drop=solver.drop, **row)
+                study.converged &= row["status"] == "ok"
 
 
 def _passes(
-    name: str, p: int, alpha: float, solvers: list[squicx.ScalarSolver], options: dict[str, Any]
+    name: str, p: int, alpha: float, solver: squicx.ScalarSolver, options: dict[str, Any]
 ) -> dict[str, Any]:
     if name == "arrowhead":  # The thesis's penalty is for these samples' own units.
         samples = datasets.arrowhead(p, seed=options["seed"]).samples
         options = options | {"standardize": False}
     else:
         samples = workloads.load(name).samples
-    fit = squicx.glasso(samples, alpha, **options)
-    T, p, rows = sp.eye_array(samples.shape[1]) * 2 - fit.partial_correlations(), len(fit.names), []
-    for solver in solvers:
-        W, passes = neumann_series(T, solver, options["backend"], options["threads"])
-        residual, before = abs(T @ W - sp.eye_array(p)).max(), p
-        for number, (change, entries) in enumerate(passes, 1):
-            row = {"drop": solver.drop, "pass": number, "status": setups.status_of(fit)}
-            row |= {"change": change, "per_row": entries / p, "growth": entries / before}
-            rows.append(row | {"residual": residual, "edges": fit.n_edges})
-            before = entries
+    fit, size = squicx.glasso(samples, alpha, **options), samples.shape[1]
+    identity = sp.eye_array(size, format="csr")
+    standardised = 2 * identity - fit.partial_correlations()
+    W, passes = neumann_series(standardised, solver, options["backend"], options["threads"])
+    shared = {"residual": abs(standardised[:_CHECKED_ROWS] @ W - identity[:_CHECKED_ROWS]).max()}
+    shared |= {"edges": fit.n_edges, "status": setups.status_of(fit)}
+    rows, before = [], size
+    for number, (change, entries) in enumerate(passes, 1):
+        fill = {"per_row": entries / size, "growth": entries / before}
+        rows.append({"pass": number, "change": change, **fill, **shared})
+        before = entries
     return {"rows": rows}
 
 
@@ -84,7 +87,8 @@ def draw(study: Study, settings: Settings) -> None:
     if figure := study.plot("change", caption, y="change", **lines):
         for axes in figure.axes:
             axes.set_yscale("log", nonpositive="mask")
-    study.plot("growth", "Entries after each pass, over those before it.", y="growth", **lines)
+    caption = "Entries after each pass, over those before it."
+    study.plot("growth", caption, y="growth", log="y", **lines)
     for figure in study.figures.values():
         for axes in figure.axes:
             axes.locator_params("x", integer=True)

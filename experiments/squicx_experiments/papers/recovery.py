@@ -47,8 +47,7 @@ def draw(study: Study, settings: Settings) -> None:
             study.summary[f"{case}_{method}_best_f1_with_diagonal"] = own["f1_with_diagonal"].max()
         glasso = rows[rows["method"] == "glasso"].groupby("alpha")["f1"]
         if len(glasso):
-            study.summary[f"{case}_largest_gap_between_solvers"] = (
-                glasso.max() - glasso.min()
-            ).max()
-    caption = "F-score of the edges against the penalty."
+            gaps = glasso.max() - glasso.min()
+            study.summary[f"{case}_largest_gap_between_solvers"] = gaps.max()
+    caption = "F-score of the edges against the penalty. Equal curves hide one another."
     study.plot("f1", caption, x="alpha", y="f1", by="solver", panels="case", ylabel="F-score")

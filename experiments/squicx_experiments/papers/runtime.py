@@ -12,6 +12,7 @@ compare their edges too. The papers' BigQUIC, EQUAL, FASTCLIME and MDMC are left
 import math
 import time
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal
@@ -55,7 +56,9 @@ class Settings:
 def run(study: Study, settings: Settings) -> None:
     setups.require_positive(points=settings.points, ps=min(settings.ps, default=1))
     families = setups.chosen("case", settings.cases, settings.recipes)
-    timers = {solver: partial(_our_path, study, solver) for solver in settings.solvers}
+    timers: dict[str, Callable[[setups.Case, list[float]], dict[str, Any]]] = {
+        solver: partial(_our_path, study, solver) for solver in settings.solvers
+    }
     for peer in _peers(study, settings):
         timers[peer.name] = partial(_peer_path, study, peer, settings.target)
     for name, family in families.items():
@@ -88,9 +91,9 @@ def _our_path(study: Study, solver: str, case: setups.Case, alphas: list[float])
 
 def _warmed_up(case: setups.Case, seed: int, alphas: list[float], options: dict[str, Any]) -> Array:
     samples = case.draw(seed).samples
+    brief: dict[str, Any] = options | {"max_iter": 3}
     with warnings.catch_warnings(action="ignore", category=squicx.ConvergenceWarning):
-        some = sorted({alphas[0], alphas[len(alphas) // 2], alphas[-1]})
-        squicx.path(samples[:, :_WARM_UP_VARIABLES], some, **options | {"max_iter": 3})
+        squicx.path(samples[:, :_WARM_UP_VARIABLES], alphas, **brief)
     return samples
 
 
@@ -121,11 +124,12 @@ def _peer_path(
 ) -> dict[str, Any]:
     samples, config = case.draw(study.seed).samples, study.config
     attempts: list[dict[str, Any]] = []
+    limits: dict[str, Any] = {"max_memory": config.max_memory, "threads": config.threads}
     seconds, kkt = 0.0, 0.0
     for alpha in alphas:
-        left = None if config.max_seconds is None else max(config.max_seconds - seconds, 0.0)
-        limits = {"max_seconds": left, "max_memory": config.max_memory, "threads": config.threads}
-        run_peer(peer, samples, alpha, lambda **row: attempts.append(row), target=target, **limits)  # type: ignore[arg-type]
+        if config.max_seconds is not None:
+            limits["max_seconds"] = max(config.max_seconds - seconds, 0.0)
+        run_peer(peer, samples, alpha, lambda **row: attempts.append(row), target=target, **limits)
         last = attempts[-1]
         if last["status"] != "ok":
             why = last.get("detail", f"kkt = {last.get('kkt', math.nan):.2g}")

@@ -6,6 +6,7 @@ of a tridiagonal set, as in the study `ranks`. More threads or ranks than cores 
 
 import importlib.util
 from dataclasses import dataclass
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -49,9 +50,11 @@ def run(study: Study, settings: Settings) -> None:
             study.add(workload=name, threads=threads, **row)
             study.converged &= row["status"] in ("ok", "skipped")
     if rank_counts and importlib.util.find_spec("mpi4py") and isolation.find_mpiexec():
-        sizes = {"alpha": 0.5, "p": settings.ranks_p, "n": 125, "projected_p": settings.ranks_p}
-        counts = {"rank_counts": rank_counts, "repeats": settings.repeats, "projected_ranks": []}
-        ranks.run(study, ranks.Settings(**sizes, **counts))  # type: ignore[arg-type]
+        tridiagonal = partial(ranks.Settings, alpha=0.5, p=settings.ranks_p, n=125)
+        no_projection: dict[str, Any] = {"projected_p": settings.ranks_p, "projected_ranks": []}
+        ranks.run(
+            study, tridiagonal(rank_counts=rank_counts, repeats=settings.repeats, **no_projection)
+        )
     elif rank_counts:
         study.notes.append('The ranks were left out. They need MPI: pip install ".[mpi]"')
 
