@@ -28,7 +28,7 @@ from squicx_jax.working_sets import WorkingSets, coefficient_matrix
 _SMALLEST_PANEL, _BATCHES_PER_PANEL = 64, 8
 _HOST_ROWS = 64
 _LARGEST_BATCH = 32
-_NARROWEST = 32
+_NARROWEST = 64
 _ROWS_AT_ONCE = 8
 
 
@@ -178,8 +178,7 @@ class DenseSweeps:
         side = fine_bucket(self._size, 2 * _SMALLEST_PANEL)
         self._batch = 1 if cautious else min(_LARGEST_BATCH, bucket(side // 64, 4))
         self._panel = max(_SMALLEST_PANEL, _BATCHES_PER_PANEL * self._batch)
-        self._degrees = _degrees(S, penalty)
-        self._order = _visiting_order(self._degrees, side)
+        self._order = _visiting_order(_degrees(S, penalty), side)
         self._places = np.argsort(self._order).astype(np.int32)[: self._size]
         with scope():
             problem = self._arranged(S), self._arranged_penalty(penalty), np.int32(self._size)
@@ -209,8 +208,7 @@ class DenseSweeps:
     def _first_panel(self, coefficients: sp.csr_array, start: int) -> Any:
         columns = self._order[start : min(start + self._panel, self._size)]
         most = np.max(coefficients.indptr[columns + 1] - coefficients.indptr[columns])
-        guess = min(self._degrees[columns].max(), 2 * _NARROWEST)
-        width = min(bucket(max(most, guess), _NARROWEST), len(self._order))
+        width = min(bucket(most, _NARROWEST), len(self._order))
         places, exists = row_places(coefficients.indptr, columns, width)
         members, beta = np.full((self._panel, width), -1, np.int32), np.zeros((self._panel, width))
         members[: len(columns)][exists] = self._places[coefficients.indices[places[exists]]]

@@ -1,0 +1,82 @@
+"""The backend's settings, the caller's own, and how often it compiles."""
+
+import jax
+import numpy as np
+import pytest
+
+import squicx
+from optimality import chain_samples, covariance, kkt
+from squicx.runtime.run import Run
+from squicx_jax import JaxBackend
+
+
+@pytest.mark.parametrize("device", ["quantum", "cpu:99", "cpu:x", "cpu:-1", ""])
+def test_a_missing_device_is_refused_with_those_that_exist(device):
+    with pytest.raises(squicx.InputError, match=r"no device .* It has: \w+:0"):
+        JaxBackend(device=device)
+
+
+@pytest.mark.parametrize("bad", [{"precision": "half"}, {"device": 0}, {"compilation_cache": 1}])
+def test_a_bad_setting_is_named(bad):
+    with pytest.raises(squicx.InputError, match=next(iter(bad))):
+        JaxBackend(**bad)
+
+
+def test_a_cache_that_is_a_file_is_refused(tmp_path):
+    (tmp_path / "taken").write_text("mine")
+    with pytest.raises(squicx.InputError, match="compilation_cache"):
+        JaxBackend(compilation_cache=tmp_path / "taken")
+
+
+@pytest.mark.parametrize("precision", ["mixed", "float32", "float64"])
+def test_no_precision_misses_an_entry_at_the_threshold(precision):
+    rng = np.random.default_rng(0)
+    # Nearly parallel rows: all the products lie within a narrow type's rounding of the floor.
+    rows = rng.normal(size=20) + 1e-8 * rng.normal(size=(60, 20))
+    products = rows @ rows.T
+    floors = np.full(60, np.sqrt(products.mean()))
+    backend = JaxBackend(device="cpu:0", precision=precision)
+    found = backend.large_products(rows, rows, (floors, floors), True, Run())
+    expected = np.argwhere(np.triu(products > np.outer(floors, floors), 1))
+    assert sorted(zip(found.rows, found.cols, strict=True)) == list(map(tuple, expected))
+
+
+def test_the_compilation_cache_is_filled_and_the_callers_is_restored(tmp_path):
+    before, rows, first = dict(jax.config.values), np.ones((2, 700)), np.zeros(1, np.int32)
+    backend = JaxBackend(compilation_cache=str(tmp_path))
+    assert backend.row_products(rows, rows, first, first, Run()) == [700]
+    assert list(tmp_path.glob("*paired_rows*"))
+    assert dict(jax.config.values) == before
+
+
+def test_a_fit_is_float64_under_a_strict_caller_who_stays_in_float32():
+    samples = chain_samples(80, 7)
+    with jax.enable_x64(False), jax.numpy_dtype_promotion("strict"), jax.debug_nans(True):
+        fit = squicx.glasso(samples, 0.1, backend="jax", tol=1e-10)
+        assert jax.numpy.ones(1).dtype == np.float32
+    assert kkt(covariance(samples), fit.precision, 0.1) <= 1e-10
+
+
+@pytest.mark.parametrize("solver", ["column", "block"])
+def test_a_path_compiles_a_few_times_and_a_like_one_not_at_all(solver):
+    compiled = []
+
+    def listen(event, seconds, **details):
+        if event.endswith("backend_compile_duration"):
+            compiled.append(details["fun_name"])
+
+    def solve(size):
+        compiled.clear()
+        alphas = np.geomspace(0.3, 0.1, 8)
+        fits = squicx.path(chain_samples(300, size), alphas, solver=solver, backend="jax")
+        assert all(fit.converged for fit in fits)
+        return list(compiled)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        assert len(solve(150)) <= 12
+        assert solve(153) == []
+        jax.jit(lambda x: x + 1)(0)
+        assert compiled, "the listener hears no compilation at all"
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
