@@ -38,7 +38,7 @@ def run(study: Study, settings: Settings) -> None:
     for graph, (make, degree) in graphs.items():
         for n in settings.sample_sizes:
             samples = make(settings.p, n, seed=study.seed).samples
-            quick = {**study.options, "solver": "auto", "comm": None}
+            quick: dict[str, Any] = {**study.options, "solver": "auto", "comm": None}
             alpha = squicx.select(samples, "degree", degree=degree, method="concord", **quick).alpha
             for solver in _SOLVERS:
                 fit = squicx.concord(samples, alpha, **{**study.options, "solver": solver})

@@ -66,6 +66,14 @@ def test_a_common_factor_with_truncated_lists(solver, backend, at_scale):
     check(fit, covariance(samples), 0.3, 0.1)
 
 
+def test_a_duplicated_variable_at_a_tiny_penalty():
+    samples = np.random.default_rng(0).standard_normal((50, 10))
+    samples[:, 1] = samples[:, 0]
+    fit = squicx.concord(samples, 0.001, max_iter=100)
+    check(fit, covariance(samples), 0.001)
+    assert fit.omega[0, 0] > 500
+
+
 def test_rows_longer_than_a_segment(backend):
     samples = one_factor(200, 50)
     fit = squicx.concord(samples, 0.005, backend=backend)

@@ -16,7 +16,7 @@ from squicx.solvers.concord.sweeps import sweep_until
 
 # Entries whose gradient is above this share of the penalty are watched between full passes.
 REACH = 0.8
-_MAX_ITER = 300
+_MAX_ITER = 1000
 _PATIENCE = 25
 _FIRST_QUOTA = 6
 

@@ -11,7 +11,8 @@ from squicx.runtime.run import Stopped
 from squicx.solvers.concord.problem import Course, Problem, Slopes, nonzero, symmetric
 from squicx.solvers.concord.products import DenseProducts, GradientProducts
 
-_MAX_SWEEPS = 300
+_MAX_SWEEPS = 100
+_FARTHEST = 2**20
 
 
 def sweep_until(
@@ -28,14 +29,41 @@ def sweep_until(
     pairs = _lay_out(problem, products, pattern, active.penalty[pattern.data])
     upper = np.flatnonzero(pairs.rows <= pattern.indices)
     sweeps = problem.backend.pair_sweeps(pairs, active.values[pattern.data])
+    values = np.empty(len(upper))
     try:
         for _ in range(_MAX_SWEEPS):
             problem.run.check()
             if sweeps.sweep(upper if rng is None else rng.permutation(upper)) <= accuracy:
-                break
+                return
     finally:
-        rows = pairs.rows[upper].astype(np.int32)
-        course.move(nonzero(rows, pattern.indices[upper], sweeps.values()[upper]))
+        values[pattern.data[upper]] = sweeps.values()[upper]
+        course.move(nonzero(active.rows, active.cols, values))
+    course.move(nonzero(active.rows, active.cols, _extrapolated(problem, products, active, values)))
+
+
+def _extrapolated(
+    problem: Problem, products: GradientProducts, start: Slopes, reached: Array
+) -> Array:
+    """Go on the same way while the objective falls. Sweeps only creep along a flat valley."""
+    rows, cols, values, gradient, penalty, _ = start
+    change, on_diagonal = reached - values, rows == cols
+    stride = Entries(rows, cols, change)
+    energy = products.energy(stride, products.image(stride))
+
+    def gain(length: float) -> float:
+        step = length * change
+        growth = step[on_diagonal] / values[on_diagonal]
+        if growth.min() <= -1:
+            return -np.inf
+        rise = step * (gradient + problem.ridge * step / 2)
+        rise += penalty * (np.abs(values + step) - np.abs(values))
+        rise[on_diagonal] += growth - np.log1p(growth)
+        return -products.total(rows, cols, rise) - length**2 * energy / 2
+
+    length = 1.0
+    while length < _FARTHEST and gain(2 * length) > gain(length):
+        length *= 2
+    return reached + (length - 1) * change
 
 
 def _lay_out(
