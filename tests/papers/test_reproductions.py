@@ -69,6 +69,7 @@ def test_components_compares_two_runs_to_the_same_answer(tmp_path):
     block, scalar = (table.query("solver == @name").iloc[0] for name in ("block", "scalar"))
     assert block["edges"] == pytest.approx(scalar["edges"], rel=0.02)
     assert table["kkt"].max() < 1e-2
+    assert 1 < summary["clu100"]["0.0001"]["inverse_per_row"] <= 100
     speedup = summary["clu100"]["0.0001"]["inversion_speedup"]
     assert speedup == pytest.approx(scalar["inversion"] / block["inversion"])
 

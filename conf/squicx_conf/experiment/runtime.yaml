@@ -7,7 +7,7 @@ recipes:          # the path runs between `factors` times sqrt(log p)
   clusters: {generator: clusters, n: 500, factors: [0.038, 0.114]}
   chain: {generator: chain, n: 100, factors: [0.14, 0.22]}            # HP-CONCORD's
   random: {generator: random_graph, n: 100, factors: [0.11, 0.17]}    # likewise
-ps: [100, 300, 1000]
+ps: [200, 600]
 points: 10
 solvers: [auto, block, scalar, concord]   # also cold, column, obs and cov
 peers: [glasso]   # any of those of the study `peers`

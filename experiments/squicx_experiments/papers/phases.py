@@ -45,7 +45,8 @@ def median(rows: list[dict[str, Any]], column: str, **where: Any) -> float | Non
     chosen = [row for row in rows if all(row.get(key) == value for key, value in where.items())]
     if not chosen or any(row["status"] != "ok" for row in chosen):
         return None
-    return statistics.median(row[column] for row in chosen)
+    values = [row[column] for row in chosen]
+    return None if None in values else statistics.median(values)
 
 
 def ratio(above: float | None, below: float | None) -> float | None:
@@ -66,11 +67,13 @@ def _fits(
         by_phase = {phase: fit.timings.get(phase, 0.0) for phase in PHASES}
         rows.append({"status": setups.status_of(fit, published), "seconds": seconds, **by_phase})
     isolation.stop_clock()
+    # A run that stops on the objective does not invert its last iterate.
+    fills = [line["nnz_covariance"] for line in fit.history if line["nnz_covariance"] > 0]
     shared = {
         **isolation.own_peak(),
         "n_iter": fit.n_iter,
         "edges": fit.n_edges,
-        "inverse_per_row": fit.history[-1]["nnz_covariance"] if fit.history else None,
+        "inverse_per_row": fills[-1] if fills else None,
         "kkt": max(fit.kkt, judge.kkt(samples, fit.precision, alpha)),
     }
     return {"rows": [row | shared for row in rows]}

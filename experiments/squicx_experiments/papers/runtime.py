@@ -25,6 +25,8 @@ from squicx_experiments.peer_programs import PEERS, Peer, find_peers, run_peer
 from squicx_experiments.study import Study
 
 _WARM_UP_VARIABLES = 300
+# A shorter path is timed again: its first run may have loaded kernels that the warm-up did not.
+_SHORT_SECONDS = 2.0
 
 
 @dataclass(frozen=True)
@@ -100,12 +102,15 @@ def _warmed_up(case: setups.Case, seed: int, alphas: list[float], options: dict[
 def _timed_path(
     samples: Array, alphas: list[float], is_cold: bool, options: dict[str, Any]
 ) -> dict[str, Any]:
-    started = time.perf_counter()
-    if is_cold:
-        fits = [squicx.glasso(samples, alpha, **options) for alpha in alphas]
-    else:
-        fits = list(squicx.path(samples, alphas, **options))
-    seconds = time.perf_counter() - started
+    for _ in range(2):
+        isolation.start_clock()
+        started = time.perf_counter()
+        if is_cold:
+            fits = [squicx.glasso(samples, alpha, **options) for alpha in alphas]
+        else:
+            fits = list(squicx.path(samples, alphas, **options))
+        if (seconds := time.perf_counter() - started) > _SHORT_SECONDS:
+            break
     isolation.stop_clock()
     memory, last = isolation.own_peak(), fits[-1]
     judged = judge.kkt(samples, last.precision, alphas[-1]) if last.method == "glasso" else 0.0
@@ -146,7 +151,7 @@ def draw(study: Study, settings: Settings) -> None:
         times = {r["solver"]: r["seconds"] for r in finished if (r["case"], r["p"]) == (case, p)}
         best_peer = min((times[name] for name in PEERS if name in times), default=None)
         figures = {"scalar_over_block": phases.ratio(times.get("scalar"), times.get("block"))}
-        for solver in ("block", "auto", "cold"):
+        for solver in ("block", "scalar", "auto", "cold"):
             figures[f"best_peer_over_{solver}"] = phases.ratio(best_peer, times.get(solver))
         study.summary.setdefault(case, {})[str(p)] = {"seconds": times, **figures}
     if finished:
