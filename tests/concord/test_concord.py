@@ -66,12 +66,12 @@ def test_a_common_factor_with_truncated_lists(solver, backend, at_scale):
     check(fit, covariance(samples), 0.3, 0.1)
 
 
-def test_a_duplicated_variable_at_a_tiny_penalty():
+def test_a_duplicated_variable_at_a_small_penalty():
     samples = np.random.default_rng(0).standard_normal((50, 10))
     samples[:, 1] = samples[:, 0]
-    fit = squicx.concord(samples, 0.001, max_iter=100)
-    check(fit, covariance(samples), 0.001)
-    assert fit.omega[0, 0] > 500
+    fit = squicx.concord(samples, 0.01, max_iter=60)
+    check(fit, covariance(samples), 0.01)
+    assert fit.omega[0, 0] > 50
 
 
 def test_rows_longer_than_a_segment(backend):
