@@ -5,10 +5,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 import joblib
 import pytest
-from optimality import chain_samples
 from threadpoolctl import threadpool_info
 
 import squicx
+from optimality import chain_samples
 from squicx.runtime.run import Run
 
 FORKED = """

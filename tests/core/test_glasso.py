@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
-from optimality import chain_samples, covariance, kkt, objective
 from sklearn.covariance import graphical_lasso
 
 import squicx
+from optimality import chain_samples, covariance, kkt, objective
 from squicx.solvers.column import ColumnSolver
 
 SOLVERS = ["auto", "column", "block", "scalar"]

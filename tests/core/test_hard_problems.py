@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from optimality import chain_samples, covariance, kkt
 
 import squicx
+from optimality import chain_samples, covariance, kkt
 
 
 def noise(*shape):

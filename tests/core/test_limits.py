@@ -5,9 +5,9 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from optimality import chain_samples, covariance, kkt
 
 import squicx
+from optimality import chain_samples, covariance, kkt
 from squicx.runtime.memory import parse_size
 from squicx.runtime.run import Run
 

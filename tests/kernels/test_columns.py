@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from optimality import chain_samples, kkt
 
+from optimality import chain_samples, kkt
 from squicx.protocol.columns import Regressions, SmallProblems, SparseState
 from squicx.protocol.sparse import mirrored
 from squicx.protocol.types import PenaltyForm
