@@ -76,7 +76,7 @@ def draw(study: Study, settings: Settings) -> None:
         columns = {"x": "x", "y": "value", "by": "series", "panels": "case"}
         plots.lines(figure, rows, **columns, log=log, xlabel=xlabel, ylabel=ylabel)
         for axes in figure.axes if "x" not in log else ():
-            axes.set_xticks(sorted(set(rows["x"])))
+            axes.locator_params("x", integer=True)
 
 
 def _add(study: Study, quantity: str, case: str, series: str, x: int, value: Any) -> None:
