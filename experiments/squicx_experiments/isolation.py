@@ -20,7 +20,7 @@ from squicx.runtime.memory import available_memory, parse_size
 # The file that a watched process creates when its timed part begins.
 CLOCK = "SQUICX_CLOCK"
 _SECONDS_TO_PREPARE = 900.0
-_SECONDS_BETWEEN_LOOKS = 0.05
+_SECONDS_BETWEEN_LOOKS = 0.1
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 

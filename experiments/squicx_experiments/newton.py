@@ -5,16 +5,15 @@ is the time for one triangle of the float32 product X'X. The variant "series" is
 on the Neumann series where it would otherwise turn to a dense inverse.
 """
 
-import time
 from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any
 
 import squicx
 from squicx.runtime.threads import default_threads
-from squicx_experiments import isolation, judge, timing, workloads
+from squicx_experiments import workloads
+from squicx_experiments.papers import phases
 from squicx_experiments.study import Study
-from squicx_experiments.workloads import Workload
 
 _VARIANTS = {
     "block": squicx.BlockSolver(),
@@ -77,33 +76,9 @@ def draw(study: Study, settings: Settings) -> None:
 
 
 def _measure(study: Study, repeats: int, name: str, variant: str, threads: int) -> dict[str, Any]:
-    row: dict[str, Any] = {"workload": name, "solver": variant, "threads": threads}
-    if reason := workloads.why_missing(name):
-        row |= {"status": "skipped", "detail": reason}
-    else:
-        fixed = {"penalize_diagonal": True, "progress": False, "max_seconds": None, "comm": None}
-        options = study.options | fixed | {"solver": _VARIANTS[variant], "threads": threads}
-        prepare = partial(timing.warmed_up, name, workloads.WORKLOADS[name].alpha, options)
-        row |= study.measure(_timed_fits, options, repeats, prepare=prepare, threads=threads)
-        study.converged &= row["status"] == "ok"
+    changes = {"solver": _VARIANTS[variant], "threads": threads}
+    rows = sorted(phases.measure(study, name, changes, repeats), key=lambda r: r.get("seconds", 0))
+    row = {"workload": name, "solver": variant, "threads": threads} | rows[(len(rows) - 1) // 2]
+    study.converged &= row["status"] in ("ok", "skipped")
     study.add(**row)
     return row
-
-
-def _timed_fits(workload: Workload, options: dict[str, Any], repeats: int) -> dict[str, Any]:
-    samples, alpha, _ = workload
-    runs = []
-    for _ in range(repeats):
-        started = time.perf_counter()
-        fit = squicx.glasso(samples, alpha, **options)
-        phases = {phase: fit.timings.get(phase, 0.0) for phase in _PHASES}
-        runs.append({"seconds": time.perf_counter() - started, **phases})
-    isolation.stop_clock()
-    return {
-        "status": "ok" if fit.converged else fit.status,
-        **dict(zip("np", samples.shape, strict=True)),
-        **sorted(runs, key=lambda run: run["seconds"])[(repeats - 1) // 2],
-        **isolation.own_peak(),
-        "n_iter": fit.n_iter,
-        "kkt": max(fit.kkt, judge.kkt(samples, fit.precision, alpha)),
-    }

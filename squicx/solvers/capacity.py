@@ -15,14 +15,20 @@ from squicx.solvers.screening import MARGIN
 _BYTES_PER_PAIR = 120
 _BYTES_PER_SPARSE_W = 36
 _BYTES_PER_DENSE_W = 9
-_SAMPLED_ROWS, _SAMPLED_COLS = 128, 2**15
+# The rows and columns of S that are sampled.
+_GLANCE, _CLOSE_LOOK = (256, 2048), (128, 2**15)
 _SEEDS, _FOLLOWED = 4, 24
 
 
 def check_capacity(source: Source, penalty: PenaltyForm, tol: float, run: Run) -> None:
     if run.fits(_BYTES_PER_PAIR * source.size**2 / 2):
         return
-    sample = _Sample(source, penalty.weights, tol)
+    # A glance settles most cases: even if no two neighbourhoods overlapped, it would fit.
+    glance = _Sample(source, penalty.weights, tol, _GLANCE)
+    degree = 1 + 2 * glance.degree((1 - MARGIN) * penalty.level)
+    if run.fits(source.size * degree * (_BYTES_PER_PAIR + degree * _BYTES_PER_SPARSE_W)):
+        return
+    sample = _Sample(source, penalty.weights, tol, _CLOSE_LOOK)
     needed = sample.bytes_needed(penalty.level)
     if run.fits(needed):
         return
@@ -40,12 +46,11 @@ def check_capacity(source: Source, penalty: PenaltyForm, tol: float, run: Run) -
 class _Sample:
     """Some rows of |S_ij| / (weights_i weights_j), which is comparable with the penalty's level."""
 
-    def __init__(self, source: Source, weights: Array, tol: float) -> None:
+    def __init__(self, source: Source, weights: Array, tol: float, shape: tuple[int, int]) -> None:
         rng, size = np.random.default_rng(0), source.size
         self._source, self._weights, self._tol = source, weights, tol
-        self._cols = np.sort(rng.permutation(size)[:_SAMPLED_COLS])
-        self._rows = np.sort(rng.permutation(size)[:_SAMPLED_ROWS])
-        self.ratios = self._ratios(self._rows)
+        rows, self._cols = (np.sort(rng.choice(size, min(k, size), replace=False)) for k in shape)
+        self.ratios = self._ratios(rows)
         self._per_col = size / len(self._cols)
 
     def _ratios(self, rows: Array) -> Array:

@@ -35,9 +35,6 @@ from squicx.solvers.parts import (
 )
 from squicx.solvers.screening import Screened, floor_of
 
-# Solves components, which come largest first, and returns every one's part in any order.
-Share = Callable[[Callable[[Component], Part], list[Component]], list[Part]]
-
 _STATUS_ORDER = ("interrupted", "max_seconds", "max_memory", "max_iter", "stalled")
 _THREADED_FROM = 1500
 
@@ -45,12 +42,9 @@ _THREADED_FROM = 1500
 class GlassoEngine:
     """Fits of one data set at any penalties, sharing one pass over the covariance."""
 
-    def __init__(
-        self, data: Prepared, options: Options, run: Run, share: Share | None = None
-    ) -> None:
+    def __init__(self, data: Prepared, options: Options, run: Run) -> None:
         self.data, self.options, self.run = data, options, run
         self._solver, self._backend = find_solver(options.solver), find_backend(options.backend)
-        self._share = share or self._share_among_threads
         self._goal = Goal(options.tol, options.max_iter, options.seed)
         self._source = data.source
         self._large, self._screened_down_to = Entries.join([]), math.inf
@@ -132,7 +126,7 @@ class GlassoEngine:
                 return solve_component(component, solver, own_start, self._goal)
 
         members.sort(key=len, reverse=True)
-        parts += self._share(solve, screened.components(members))
+        parts += self._share_among_threads(solve, screened.components(members))
         return [part for part in parts if part.size]
 
     def _share_among_threads(

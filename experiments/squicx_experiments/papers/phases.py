@@ -70,6 +70,7 @@ def _fits(
     # A run that stops on the objective does not invert its last iterate.
     fills = [line["nnz_covariance"] for line in fit.history if line["nnz_covariance"] > 0]
     shared = {
+        **dict(zip("np", samples.shape, strict=True)),
         **isolation.own_peak(),
         "n_iter": fit.n_iter,
         "edges": fit.n_edges,
