@@ -154,9 +154,9 @@ def update_panel(
     batches = jax.tree.map(lambda part: part.reshape(-1, batch, part.shape[1]), sets)
     count = len(sets.beta)
     starts = first + jnp.arange(0, count, batch)
-    W, (panel, changes, is_open) = lax.scan(update, W, (starts, batches))
-    panel = jax.tree.map(lambda part: part.reshape(count, *part.shape[2:]), panel)
-    return W, panel, changes.max(), is_open.any()
+    W, updates = lax.scan(update, W, (starts, batches))
+    panel = jax.tree.map(lambda part: part.reshape(count, *part.shape[2:]), updates.panel)
+    return W, panel, updates.change.max(), updates.is_open.any()
 
 
 class DenseSweeps:
@@ -237,9 +237,8 @@ class DenseSweeps:
             if not is_open or width == sets.beta.shape[1]:
                 return changes
             members, beta = jax.device_get(self._panels[index].sets)
-            sets = WorkingSets(
-                padded(members, (self._panel, width), -1), padded(beta, (self._panel, width))
-            )
+            shape = (self._panel, width)
+            sets = WorkingSets(*jax.device_put((padded(members, shape, -1), padded(beta, shape))))
 
     def regressions(self) -> Regressions:
         with self._scope():

@@ -29,7 +29,7 @@ class Sweeps(NamedTuple):
     coefficients: jax.Array
     precision: jax.Array
     kkt: jax.Array
-    count: jax.Array
+    done: jax.Array
     changes: jax.Array
 
 
@@ -75,11 +75,11 @@ def sweep_until(
         W, coefficients, pivots = lax.fori_loop(0, columns, update, first)
         half = jnp.where(is_diagonal, 1, -coefficients) / pivots[:, None]
         precision = jnp.where((half != 0) & (half.T != 0), (half + half.T) / 2, 0)
-        changes = old.changes.at[old.count % len(old.changes)].set(jnp.max(jnp.abs(W - old.W)))
+        changes = old.changes.at[old.done % len(old.changes)].set(jnp.max(jnp.abs(W - old.W)))
         kkt = exact_kkt(S, penalty, precision)
-        return Sweeps(W, coefficients, precision, kkt, old.count + 1, changes)
+        return Sweeps(W, coefficients, precision, kkt, old.done + 1, changes)
 
-    return lax.while_loop(lambda now: (now.kkt > tol) & (now.count < max_sweeps), sweep, start)
+    return lax.while_loop(lambda now: (now.kkt > tol) & (now.done < max_sweeps), sweep, start)
 
 
 @jax.jit
@@ -110,9 +110,9 @@ def solve_small(problems: SmallProblems, tol: float, max_sweeps: int, run: Run) 
             places = np.repeat(shifts, squares) + np.arange(squares.sum())
             solved = _solve_batch(problems, places, inside, tol, max_sweeps, run)
             precision[places] = solved.precision[inside]
-            kkt[chosen], sweeps[chosen] = solved.kkt[: len(chosen)], solved.count[: len(chosen)]
+            kkt[chosen], sweeps[chosen] = solved.kkt[: len(chosen)], solved.done[: len(chosen)]
             shape = (max(len(changes), len(solved.changes)),)
-            changes = np.maximum(padded(changes, shape), padded(solved.changes, shape))
+            changes = np.maximum(padded(changes, shape), padded(np.asarray(solved.changes), shape))
     return SmallSolutions(precision, kkt, sweeps, changes[: sweeps.max(initial=0)])
 
 

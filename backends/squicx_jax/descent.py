@@ -88,7 +88,7 @@ def newton_direction(
     pack, rows, diagonal = sandwich.pack, row_indices(T), model.W.diagonal()
     is_pair = rows != T.indices
     curvature = diagonal[rows] * diagonal[T.indices] + is_pair * model.W[rows, T.indices] ** 2
-    pairs = jax.device_put(_Pairs(pack(model.penalty), pack(curvature, 1), pack(1.0 + is_pair)))
+    pairs = _Pairs(*jax.device_put((pack(model.penalty), pack(curvature, 1), pack(1.0 + is_pair))))
     point, slope = pack(T.data + start), pack(model.gradient)
     if start.any():
         slope += np.asarray(apply_operator(sandwich.operator, pack(start)))

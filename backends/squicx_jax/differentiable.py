@@ -151,7 +151,7 @@ def _optimum(
     reach = last.kkt * len(S) * jnp.abs(last.precision).sum(axis=1).max()
     kkt = jnp.where((share > 0) | (reach < 1) | (last.kkt > tol), last.kkt, jnp.inf)
     precision = jnp.where(jnp.isfinite(kkt), last.precision / units, jnp.nan)
-    return precision, kkt, last.count.astype(S.dtype)
+    return precision, kkt, last.done.astype(S.dtype)
 
 
 @_optimum.defjvp

@@ -102,7 +102,7 @@ def _split(lower: sp.csc_array, blocked: bool, run: Run) -> tuple[_Tiled, _Tiled
 
 
 def _distinct(keys: Array) -> int:
-    return 1 + np.count_nonzero(np.diff(np.sort(keys)))
+    return 1 + int(np.count_nonzero(np.diff(np.sort(keys))))
 
 
 def _product(

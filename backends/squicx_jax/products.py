@@ -49,7 +49,8 @@ def nominate(left: _Panel, stripe: _Panel, span: jax.Array, margin: jax.Array) -
         bits = is_large.reshape(-1, _BITS, side).astype(jnp.uint32)
         return words.at[k].set(sum((bits[:, b] << b for b in range(1, _BITS)), bits[:, 0]))
 
-    return lax.fori_loop(*span, scan, jnp.zeros((count, side // _BITS, side), jnp.uint32))
+    empty = jnp.zeros((count, side // _BITS, side), jnp.uint32)
+    return lax.fori_loop(span[0], span[1], scan, empty)
 
 
 @jax.jit

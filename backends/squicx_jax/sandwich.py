@@ -135,7 +135,11 @@ _prepared: dict[int, tuple[list[Array], Sandwich]] = {}
 
 def prepare(W: Symmetric, pattern: sp.csr_array, run: Run) -> Sandwich:
     contents = [W.data, W.indices, W.indptr] if isinstance(W, sp.csr_array) else [W.sum(axis=1)]
-    contents += [pattern.indices, pattern.indptr, np.array(str(jax.config.jax_default_device))]
+    contents += [
+        pattern.indices,
+        pattern.indptr,
+        np.array(str(jax.config.values["jax_default_device"])),
+    ]
     seen, prepared = _prepared.get(id(W), ([], None))
     if prepared is None or not all(map(np.array_equal, seen, contents)):
         if prepared is None:

@@ -19,10 +19,10 @@ _MOST_PER_LINE = 2048
 
 
 class Plan(NamedTuple):
-    """The left, right and target tile of each product, in `count` lines of equal length."""
+    """The left, right and target tile of each product, in `lines` lines of equal length."""
 
     triples: jax.Array
-    count: jax.Array
+    lines: jax.Array
 
     @classmethod
     def of(cls, left: Array, right: Array, target: Array, side: int) -> "Plan":
@@ -41,7 +41,7 @@ class Plan(NamedTuple):
             products = a[:, :, :1] * b[:, :1] + a[:, :, 1:] * b[:, 1:] if is_tiny else a @ b
             return total.at[target].add(products, mode="drop")
 
-        return lax.fori_loop(0, self.count, line, jnp.zeros((capacity, *left.shape[1:])))
+        return lax.fori_loop(0, self.lines, line, jnp.zeros((capacity, *left.shape[1:])))
 
 
 @partial(jax.jit, static_argnames="capacity")
