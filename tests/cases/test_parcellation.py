@@ -30,8 +30,8 @@ def test_a_users_scan_keeps_its_vertex_numbers(tmp_path):
     np.savez(tmp_path / "scan.npz", X=series, faces=scan.faces)
     np.savetxt(tmp_path / "atlas.txt", scan.atlas + 1)
     own = str(tmp_path / "scan.npz"), f"atlas={tmp_path / 'atlas.txt'}"
-    penalties = "alphas.glasso=0.4", "alphas.concord=0.2"
-    table, summary, out = run_study("parcellation", tmp_path, *own, *penalties)
+    settings = "alphas.glasso=0.4", "alphas.concord=0.2", "resolution=0.5"
+    table, summary, out = run_study("parcellation", tmp_path, *own, *settings)
     labels = pd.read_csv(out / "parcels.csv")["concord louvain"].to_numpy()
     assert summary["vertices"] == 110 and (labels[:10] == -1).all()
     score = parcels.matched_jaccard(labels[10:], scan.atlas[10:])

@@ -6,7 +6,7 @@ sets: [khan]          # khan, or names in SQUICX_DATA; your own file replaces th
 logged: [nakayama]    # the sets that hold raw intensities, and get log2(1 + x)
 splits: 50
 test_share: 0.15
-scales: [2.0]         # c in alpha = c sqrt(log p / n); among several, training folds choose
+scales: [1.75]        # c in alpha = c sqrt(log p / n); among several, training folds choose
 folds: 3
 tols: [1.0e-1, 1.0e-2, 1.0e-3, 1.0e-4]
 

@@ -20,7 +20,7 @@ from squicx_experiments.workloads import real_data
 _PASSED_ON = ("tol", "max_iter", "penalize_diagonal", "solver", "backend", "threads")
 _CHANCE = {"hit_rate": 0.5, "gain": 0.0}
 _AXIS_LABELS = {"hit_rate": "hit rate", "gain": "gain a day (basis points)"}
-# The regression's family of penalties is tested at once, so two errors would be too few.
+# The best of several penalties is judged, so two standard errors would be too few.
 _CLEAR_ERRORS = 3
 
 
@@ -137,6 +137,6 @@ def _verdict(name: str, means: Any) -> str:
     is_clear = best.hit_rate - _CHANCE["hit_rate"] > _CLEAR_ERRORS * best.hit_rate_error
     return (
         f"{name}: the regression does {'better' if is_clear else 'no better'} than chance. Its "
-        f"best hit rate is {best.hit_rate:.3f} ({method}, standard error "
-        f"{best.hit_rate_error:.3f})."
+        f"best hit rate is {best.hit_rate:.3f} ({method}), and a lead counts from "
+        f"{_CLEAR_ERRORS} standard errors of {best.hit_rate_error:.3f}."
     )

@@ -1,5 +1,6 @@
 """What the case studies share in taking their data and settings."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,9 @@ from squicx_experiments.workloads import why_no_real_data
 def own_name(study: Study) -> str | None:
     """The file or `dataset=` that the user chose in place of the study's own data."""
     dataset = study.config.dataset
-    return dataset.get("path") if dataset["name"] == "file" else dataset["name"]
+    if dataset["name"] != "file":
+        return dataset["name"]
+    return Path(dataset["path"]).name if dataset.get("path") else None
 
 
 def check_available(names: list[str]) -> None:

@@ -150,7 +150,7 @@ def draw(study: Study, settings: Settings) -> None:
             _draw_score(axes, rows, score)
             axes.set(xlabel="tolerance", ylabel=words)
             axes.set_title(name, parse_math=False)
-    figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside right", frameon=False)
+    figure.legend(handles=panels[0, 0].get_lines(), loc="outside right center", frameon=False)
     study.plot("time", "Time for one fit.", x="tol", y="seconds", by="data", log="xy")
     study.notes += [_sentence(mean) for mean in study.summary["means"]]
 

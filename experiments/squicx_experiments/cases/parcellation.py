@@ -105,23 +105,26 @@ def _scan(study: Study, settings: Settings) -> Scan:
 def _own_scan(name: str, dataset: dict[str, Any], mesh: str | None) -> Scan:
     if dataset.pop("name") != "file" or not (mesh or name.endswith(".npz")):
         raise InputError(f"{name} has no mesh. Name a surface time series and add mesh=FILE.")
+    path = dataset.pop("path")
     # study.data() would leave out the constant vertices, and the rest would lose their numbers.
-    series = inputs.complete(squicx.read(dataset.pop("path"), **dataset), name)
-    return Scan(series, *scans.read_mesh(mesh or name))
+    series = inputs.complete(squicx.read(path, **dataset), name)
+    return Scan(series, *scans.read_mesh(mesh or path))
 
 
 def _estimated(
     method: str, parts: dict[str, Array], study: Study, settings: Settings
 ) -> tuple[dict[str, sp.csr_array], dict[str, Any]]:
     """Each part's graph at one penalty, and the facts of the whole scan's fit from a cold start."""
-    options = inputs.options(study, *_PASSED_ON) | {"standardize": True}
+    options: dict[str, Any] = inputs.options(study, *_PASSED_ON) | {"standardize": True}
     if method == "concord":
         options["ridge"] = settings.ridge
     else:
         options["penalize_diagonal"] = study.config.penalize_diagonal
     if (alpha := settings.alphas[method]) is None:
-        target: Any = {"method": method, "degree": settings.degree}
-        alpha = squicx.select(parts["whole"], "degree", **target, **options).alpha
+        degree = settings.degree
+        alpha = squicx.select(
+            parts["whole"], "degree", method=method, degree=degree, **options
+        ).alpha
     options["solver"] = settings.solvers[method]
     # The whole scan comes last, when the kernels are loaded and no longer add to its time.
     fits = {name: getattr(squicx, method)(x, alpha, **options) for name, x in _whole_last(parts)}

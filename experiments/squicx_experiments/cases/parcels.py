@@ -58,7 +58,8 @@ def persistence(height: Array, mesh: sp.csr_array, count: int) -> Array:
     """
     peak = np.full(len(height), NO_PARCEL)
     hills = nx.utils.UnionFind()
-    tops, rank = {}, np.argsort(np.argsort(-height, kind="stable"))
+    tops: dict[int, int] = {}
+    rank = np.argsort(np.argsort(-height, kind="stable"))
     passes = []
     for vertex in np.argsort(rank).tolist():
         around = mesh.indices[mesh.indptr[vertex] : mesh.indptr[vertex + 1]]

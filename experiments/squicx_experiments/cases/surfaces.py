@@ -43,7 +43,7 @@ def paint(axes: Any, faces: Array, positions: Array, labels: Array) -> None:
     depth, gap = positions[faces, 0].mean(axis=1), 0.54 * np.ptp(positions[:, 1])
     for side in (-1, 1):
         far_to_near = np.argsort(side * depth)
-        corners = positions[faces[far_to_near], 1:] * (side, 1) + (side * gap, 0)
+        corners = list(positions[faces[far_to_near], 1:] * (side, 1) + (side * gap, 0))
         axes.add_collection(
             PolyCollection(corners, facecolors=face_colours[far_to_near], lw=0, antialiased=False)
         )
