@@ -10,7 +10,7 @@ method: glasso            # glasso or concord
 standardize: true         # penalise on the correlation scale
 penalize_diagonal: false  # true in the SQUIC papers
 ridge: 0.0                # CONCORD's ridge penalty
-correlation: pearson      # pearson, spearman, kendall, nonparanormal or clr
+correlation: pearson      # pearson, spearman, kendall, skeptic, nonparanormal or clr
 missing: pairwise         # pairwise, drop or raise
 penalty_file: null        # rows of two names and their own penalty; inf forces a zero
 graph_file: null          # rows of two names: refit without a penalty on only these edges

@@ -24,6 +24,9 @@ def run(job: Job) -> Outcome:
         with _signals_interrupt():
             module.run(study, job.study_settings)
         status = "done" if study.converged else "not_converged"
+        if unused := study.unused_keys():
+            study.summary["unused_settings"] = unused
+            study.notes.append(f"This study did not use the setting of {', '.join(unused)}.")
     except KeyboardInterrupt:
         status = "interrupted"
         study.notes.insert(0, "The study was interrupted. These are the rows that had finished.")

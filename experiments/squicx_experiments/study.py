@@ -2,14 +2,16 @@
 
 import time
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 from squicx.cli import choices, data, tables
-from squicx.cli.config import Job
+from squicx.cli.config import Config, Job
+from squicx.cli.jobs import top_keys
 from squicx.cli.record import config_file, provenance
 from squicx.cli.terminal import cell, say
 from squicx.io.atomic import Content
 from squicx_experiments import isolation, plots
+from squicx_experiments.watching import WatchedConfig, WatchedOptions
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -35,10 +37,12 @@ class Study:
     """
 
     def __init__(self, job: Job) -> None:
-        self.config, self.size, self.seed = job.config, job.config.size, job.config.seed
+        self._used = {"experiment", "study", "size", "seed", "out", "progress"}
+        self.config = cast(Config, WatchedConfig(job.config, self._used))
+        self.size, self.seed = job.config.size, job.config.seed
         self.comm, self.is_root, self.out = job.comm, job.is_root, job.out
         # As a dict[str, Any], mypy would reject `**options | {"tol": 1e-6}`.
-        self.options: Any = choices.fit_options(job)
+        self.options: Any = WatchedOptions(choices.fit_options(job), self._used)
         self.rows: list[dict[str, Any]] = []
         self.summary: dict[str, Any] = {}
         self.notes: list[str] = []
@@ -73,7 +77,7 @@ class Study:
         """`isolation.measure`, with the job's `max_seconds`, `max_memory` and `threads`."""
         self._save_rows()
         names = ("max_seconds", "max_memory", "threads")
-        defaults = {name: getattr(self.config, name) for name in names}
+        defaults = {name: getattr(self.config, name) for name in names if name not in limits}
         return isolation.measure(work, *args, **defaults | limits)
 
     def figure(self, name: str, caption: str, **settings: Any) -> "Figure":
@@ -93,6 +97,11 @@ class Study:
         figure = self.figure(name, caption)
         plots.lines(figure, rows, **what)
         return figure
+
+    def unused_keys(self) -> list[str]:
+        """The common keys that the command line set and the study has not read."""
+        own = vars(self._job.study_settings)
+        return sorted(top_keys(self._job.given) - self._used - own.keys())
 
     def full_summary(self, status: str) -> dict[str, Any]:
         seconds = time.perf_counter() - self._started

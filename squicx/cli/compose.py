@@ -110,8 +110,8 @@ def _several_values(key: str, values: list[Value]) -> str:
             "write settings as key=value, or add -m to fit each file."
         )
     return (
-        f"{key} has several values. Add -m to run each, write {key}=[{','.join(texts)}] for a "
-        "list, or use a point for a decimal."
+        f"{key} has several values. Add -m to run each, use a point for a decimal, or write "
+        f"{key}=[{','.join(texts)}] if it takes a list."
     )
 
 

@@ -10,7 +10,7 @@ from squicx.cli.record import config_file, provenance
 from squicx.cli.terminal import say, show_pairs
 from squicx.datasets import recovery
 from squicx.fit import Fit
-from squicx.io.atomic import check_folder, write_files
+from squicx.io.atomic import check_folder
 from squicx.io.results import RESULT_FILES, write_results
 from squicx.report.words import penalty_level
 
@@ -45,8 +45,8 @@ def run(job: Job) -> Outcome:
             groups=loaded.groups,
             scores=choice,
             stability=stability,
+            files=config_file(job),
         )
-        write_files(job.out, config_file(job))
         _show(job, fit, choice, row)
     shortfalls = [status for status in statuses[::-1] if status not in ("converged", "finished")]
     return Outcome(shortfalls[0] if shortfalls else "done", [row])
@@ -59,11 +59,10 @@ def _fit(config: Config, loaded: data.Data, options: dict[str, Any]) -> tuple[Fi
     if config.alpha is not None or config.graph_file is not None:
         solve = squicx.glasso if config.method == "glasso" else squicx.concord
         return solve(loaded.for_fit, alpha, **options), None
-    criterion = config.select or ("degree" if "degree" in config.selection else "ebic")
     settings: dict[str, Any] = (
         options | config.selection | {"method": config.method, "penalty": penalty}
     )
-    choice = squicx.select(loaded.for_fit, criterion, **settings)
+    choice = squicx.select(loaded.for_fit, str(config.select), **settings)
     return choice.fit, choice
 
 

@@ -4,7 +4,7 @@ import importlib
 import os
 import shlex
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -15,9 +15,33 @@ from squicx.cli.compose import Composed, compose_jobs
 from squicx.cli.config import Config, Job
 from squicx.cli.typed import REQUIRED, Key, checked, keys_of
 from squicx.errors import InputError
+from squicx.io.atomic import user_path
+from squicx.problem.checks import check_choice
 from squicx.runtime.memory import parse_size
 
-_FIT_ONLY = {"select", "bootstrap", "penalty_file", "graph_file"}
+_FIT_ONLY = {
+    "method",
+    "select",
+    "selection",
+    "bootstrap",
+    "resampling",
+    "penalty_file",
+    "graph_file",
+}
+_OTHER_NAMES = {
+    **dict.fromkeys(("lambda", "lam", "rho", "penalty"), "alpha"),
+    **dict.fromkeys(("output", "outdir"), "out"),
+    "criterion": "select",
+}
+# The criteria that read each of these `selection` keys.
+_CRITERIA_OF = {
+    "gamma": ("ebic",),
+    "refit": ("ebic",),
+    "folds": ("cv", "time_cv"),
+    "subsamples": ("stars",),
+    "threshold": ("stars",),
+    "degree": ("degree",),
+}
 _LEAST = {"seed": 0, "bootstrap": 0, "threads": 1, "max_iter": 0, "alpha": 0, "ridge": 0}
 
 
@@ -26,7 +50,7 @@ def plan(arguments: Arguments, comm: Any = None) -> tuple[list[Job], Path]:
     composed = compose_jobs(arguments)
     first = composed[0]
     out = first.settings["out"]
-    folder = Path(str(out)).expanduser() if out is not None else _new_folder(_name(first))
+    folder = user_path(str(out)) if out is not None else _new_folder(_name(first))
     if comm is not None:
         folder = comm.bcast(folder)
     is_multirun = "multirun" in arguments.flags
@@ -39,6 +63,7 @@ def plan(arguments: Arguments, comm: Any = None) -> tuple[list[Job], Path]:
 
 def _job(composed: Composed, out: Path, arguments: Arguments, comm: Any) -> Job:
     shared, own = keys_of(Config), _study_keys(composed.settings.get("study"))
+    _refuse_misplaced(composed, {*shared, *own})
     values = checked(own | shared, composed.settings)
     for name, least in _LEAST.items():
         if values[name] is not None and not values[name] >= least:
@@ -52,7 +77,8 @@ def _job(composed: Composed, out: Path, arguments: Arguments, comm: Any) -> Job:
             values[group] = checked(choices.procedure_keys(group), values[group], f"{group}.")
     if values.get("study") is None:
         _settle_fit(values, composed, comm)
-    elif ignored := sorted(composed.given.keys() & (_FIT_ONLY - own.keys())):
+        _settle_criterion(values, composed)
+    elif ignored := sorted(top_keys(composed.given) & (_FIT_ONLY - own.keys())):
         raise InputError(f"{ignored[0]} is for a single fit, not for this study. Leave it out.")
     config = Config(**{name: values[name] for name in shared if name in values})
     study_settings, settings = None, composed.settings
@@ -71,6 +97,42 @@ def _job(composed: Composed, out: Path, arguments: Arguments, comm: Any) -> Job:
         out=out,
         comm=comm,
     )
+
+
+def top_keys(keys: Iterable[str]) -> set[str]:
+    """The top-level settings that these command-line keys change."""
+    return {"tol" if key == "tolerance" else key.partition(".")[0] for key in keys}
+
+
+def _refuse_misplaced(composed: Composed, known: set[str]) -> None:
+    """Point from another program's name for a setting, or a key without its group, to ours."""
+    for name in sorted(composed.settings.keys() - known):
+        groups = {
+            "dataset": choices.keys("dataset", composed.settings["dataset"]["name"], "glasso"),
+            **{group: choices.procedure_keys(group) for group in ("selection", "resampling")},
+        }
+        meant = [f"{group}.{name}" for group, keys in groups.items() if name in keys]
+        if name in _OTHER_NAMES:
+            meant = [_OTHER_NAMES[name]]
+        if meant:
+            raise InputError(f"There is no setting {name}. Did you mean {' or '.join(meant)}?")
+
+
+def _settle_criterion(values: dict[str, Any], composed: Composed) -> None:
+    """Name the criterion, if one is to choose the penalty, and refuse the keys of any other."""
+    if values["alpha"] is not None or values["graph_file"] is not None:
+        return
+    has_degree = values["selection"].get("degree") is not None
+    criterion = values["select"] = values["select"] or ("degree" if has_degree else "ebic")
+    check_choice("select", criterion, sorted(set().union(*_CRITERIA_OF.values())))
+    if criterion == "degree" and not has_degree:
+        raise InputError("select=degree needs a target. Add one, such as selection.degree=4.")
+    for key, criteria in _CRITERIA_OF.items():
+        if f"selection.{key}" in composed.given and criterion not in criteria:
+            raise InputError(
+                f"selection.{key} is for select={criteria[0]}, not for select={criterion}. "
+                "Change select, or leave it out."
+            )
 
 
 def _settle_fit(values: dict[str, Any], composed: Composed, comm: Any) -> None:
@@ -111,13 +173,18 @@ def _settle_fit(values: dict[str, Any], composed: Composed, comm: Any) -> None:
 def _study_keys(module: str | None) -> dict[str, Key]:
     if module is None:
         return {}
+    if not all(map(str.isidentifier, str(module).split("."))):
+        raise InputError(f"study names a Python module, not {module!r}. Try +experiment=NAME.")
     try:
-        return keys_of(importlib.import_module(module).Settings)
+        study = importlib.import_module(str(module))
     except ModuleNotFoundError as error:
         raise InputError(
             f"The study {module} cannot be imported: {error}. Install that, or put its folder "
             "on PYTHONPATH."
         ) from error
+    if not (hasattr(study, "Settings") and hasattr(study, "run")):
+        raise InputError(f"{module} is not a study: it needs a class Settings and a function run.")
+    return keys_of(study.Settings)
 
 
 def _checked_group(group: str, values: dict[str, Any], composed: Composed) -> dict[str, Any]:

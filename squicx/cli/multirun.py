@@ -30,17 +30,25 @@ def run_all(
         rows += [_labelled(labels, row) for row in outcome.rows or [{"status": outcome.status}]]
         if outcome.status == "interrupted":
             break
-        if is_root and job is not jobs[-1]:
+        if is_root and job is not jobs[-1] and _has_results(outcomes):
             tables.write_rows(folder, rows, summary | {"status": "running"})
-    if is_root:
+    if is_root and _has_results(outcomes):
         status = next((each.status for each in outcomes[::-1] if each.status != "done"), "done")
         summary |= {"status": status, "versions": versions()}
         notes = ["The files of each job are in the folder that has its number."]
+        if (folder / str(len(outcomes))).is_dir():
+            notes.append(f"The folders from {len(outcomes)} on are not from this run.")
+            say(notes[-1])
         tables.write_all(folder, "Multirun", rows, summary, notes=notes)
         say("\nAll jobs")
         show_table(rows)
         say(f"The combined table is in {folder / 'results.csv'}")
     return outcomes
+
+
+def _has_results(outcomes: list[Outcome]) -> bool:
+    """Until some job has, the table of an earlier run stays."""
+    return any(outcome.rows and outcome.status != "refused" for outcome in outcomes)
 
 
 def _labelled(labels: dict[str, Any], row: dict[str, Any]) -> dict[str, Any]:

@@ -32,13 +32,23 @@ def write_all(
 ) -> None:
     import pandas as pd
 
+    from squicx.io.results import EARLIER_FILES
     from squicx.report.study import write_study_report
 
     write_rows(folder, rows, summary)  # A figure that cannot be drawn must not lose them.
     facts = {name: value for name, value in summary.items() if name not in ("command", "study")}
     table, text = pd.DataFrame(rows), "\n\n".join(notes)
+    stale = set(EARLIER_FILES) - set(FILES)
     write_study_report(
-        folder, title, text, table, figures or {}, summary["command"], facts, files=files
+        folder,
+        title,
+        text,
+        table,
+        figures or {},
+        summary["command"],
+        facts,
+        files=files,
+        obsolete=stale,
     )
 
 

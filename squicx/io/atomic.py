@@ -10,6 +10,7 @@ import tempfile
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
+from fnmatch import fnmatchcase
 from functools import cache
 from itertools import count
 from pathlib import Path
@@ -33,9 +34,14 @@ _SIGNED_NUMBER = re.compile(r"[+-](\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _NEEDS_QUOTES = re.compile(r'[",;\t\r\n]')
 
 
+def user_path(path: Folder) -> Path:
+    """Expand ~ as a shell does. `Path.expanduser` fails on a name such as ~genes.csv."""
+    return Path(os.path.expanduser(path))  # noqa: PTH111
+
+
 def check_folder(folder: Folder, names: Iterable[str] = ()) -> None:
     """Refuse a folder that cannot take files of these names. Call it before a long run too."""
-    folder = Path(folder).expanduser()
+    folder = user_path(folder)
     with _explaining(folder):
         nearest = next(path for path in (folder, *folder.parents) if os.path.lexists(path))
         if not nearest.is_dir():
@@ -60,9 +66,10 @@ def write_files(
     """Write all of `files` into `folder`, or change nothing.
 
     Only squicx's own earlier output is replaced, and a file of that which was edited since is
-    kept under a new name. Earlier output named in `obsolete` is removed on the same terms.
+    kept under a new name. Earlier output that matches a name or pattern in `obsolete` is removed
+    on the same terms.
     """
-    folder = Path(folder).expanduser()
+    folder = user_path(folder)
     check_folder(folder, files)
     with _explaining(folder):
         folder.mkdir(parents=True, exist_ok=True)
@@ -132,7 +139,8 @@ def _plan(
 ) -> tuple[list[tuple[Path, Path]], dict[Path, Path]]:
     """The renames that put the staged files in place, and the edited files that they keep."""
     recorded = _read_manifest(folder)
-    dropped = [name for name in obsolete if name in recorded and name not in digests]
+    matches = {name for pattern in obsolete for name in recorded if fnmatchcase(name, pattern)}
+    dropped = sorted(matches - digests.keys())
     staying = {name: digest for name, digest in recorded.items() if name not in dropped}
     _stage(staging / MANIFEST, json_text({"format": 1, "files": staying | digests}))
     moves, kept = [], {}
@@ -190,6 +198,11 @@ def _text_cell(text: str) -> str:
     if _FORMULA.match(text) and not _SIGNED_NUMBER.fullmatch(text):
         text = "'" + text
     return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
+
+
+def unguarded(cell: str) -> str:
+    """A name from one of our CSV files, without the apostrophe that kept it from being run."""
+    return cell[1:] if cell.startswith("'") and _FORMULA.match(cell, 1) else cell
 
 
 def _other_cell(value: Any) -> str:

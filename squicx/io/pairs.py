@@ -7,6 +7,7 @@ from collections.abc import Collection
 from pathlib import Path
 
 from squicx.errors import InputError
+from squicx.io.atomic import unguarded, user_path
 from squicx.io.readers.cells import Row, parse_number
 from squicx.io.readers.delimited import split_lines
 from squicx.io.readers.opening import open_file, text_lines
@@ -18,8 +19,6 @@ from squicx.problem.penalty import Penalty, Variable
 _END_NAME = re.compile(
     r"source|target|from|to|(node|name|var|variable|gene|protein|item)[ ._]?[12ab]", re.IGNORECASE
 )
-# Our own CSV files put an apostrophe before what a spreadsheet would take for a formula.
-_GUARD = re.compile(r"^'(?=\s*[=+\-@\uff1d\uff0b\uff0d\uff20]|[\t\r])")
 
 
 def read_penalty(
@@ -30,7 +29,7 @@ def read_penalty(
     0 leaves a pair unpenalised and inf forces a zero. With the data's `names`, an unknown one
     is refused with its row.
     """
-    path = Path(path).expanduser()
+    path = user_path(path)
     pairs: dict[tuple[Variable, Variable], float] = {}
     lines: dict[tuple[str, str], int] = {}
     with naming_file(path):
@@ -60,7 +59,7 @@ def read_graph(path: str | os.PathLike[str], names: Collection[str] | None = Non
 
     The first two columns of the file name the ends of each edge, as in edges.csv.
     """
-    path = Path(path).expanduser()
+    path = user_path(path)
     with naming_file(path):
         rows = _rows(path)
         if _is_header(rows, names):
@@ -114,7 +113,7 @@ def _value(cell: str) -> float | None:
 
 
 def _are_known(row: Row, names: Collection[str] | None) -> bool:
-    return names is not None and all(_GUARD.sub("", cell) in names for cell in row[1][:2])
+    return names is not None and all(unguarded(cell) in names for cell in row[1][:2])
 
 
 def _is_header(rows: list[Row], names: Collection[str] | None) -> bool:
@@ -134,7 +133,7 @@ def _is_header(rows: list[Row], names: Collection[str] | None) -> bool:
 
 
 def _pair(line: int, cells: list[str], known: set[str] | None) -> tuple[str, str]:
-    ends = [_GUARD.sub("", cell) for cell in cells[:2]]
+    ends = [unguarded(cell) for cell in cells[:2]]
     if len(ends) < 2 or not all(ends):
         raise InputError(f"Row {line} must start with the names of two variables.")
     for column, name in enumerate(ends, 1):

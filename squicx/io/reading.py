@@ -14,6 +14,7 @@ import scipy.sparse as sp
 
 from squicx.errors import DataWarning, InputError
 from squicx.io import doubts
+from squicx.io.atomic import user_path
 from squicx.io.choosing import choose, matching
 from squicx.io.readers.cells import parse_number
 from squicx.io.readers.formats import find_reader
@@ -90,7 +91,7 @@ def naming_file(path: Path) -> Iterator[None]:
 
 def read_table(path: str | os.PathLike[str], options: ReadOptions | None = None) -> Table:
     """Read a file in any supported format. Never warns: see the table's `warnings`."""
-    path, options = Path(path).expanduser(), options or ReadOptions()
+    path, options = user_path(path), options or ReadOptions()
     with naming_file(path):
         opened = open_file(path, options.size_limit)
         sheet = find_reader(opened)(opened, options)
@@ -184,7 +185,7 @@ def _covariance_table(table: Table, sheet: Sheet, options: ReadOptions) -> Table
 def _with_class_file(table: Table, options: ReadOptions) -> Table:
     if not str(options.labels).lower().endswith(".cls"):
         return table
-    path = Path(str(options.labels)).expanduser()
+    path = user_path(str(options.labels))
     with naming_file(path):
         labels = read_classes(path, options.size_limit)
         if len(labels) != table.n:

@@ -20,6 +20,8 @@ from squicx.report.words import penalty_level
 
 # For `check_folder`, so that a command can refuse its `out` before the fit and not after.
 RESULT_FILES = (*FIT_FILES, "summary.json", "edges.csv", "graph.graphml", "report.html")
+# What a fit, a study or a multirun may have left. It would not describe the next run.
+EARLIER_FILES = (*RESULT_FILES, "config.yaml", "results.csv", "*.png")
 
 _STABILITY_COLUMNS = ("frequency", "lower", "upper")
 
@@ -68,7 +70,7 @@ def write_results(
             stability=bootstrap,
         )
     files["summary.json"] = json_text(record | extras)
-    return write_files(folder, files, obsolete=RESULT_FILES)
+    return write_files(folder, files, obsolete=EARLIER_FILES)
 
 
 def _summary(fit: Fit, command: str | None, selection: dict[str, Any] | None) -> dict[str, Any]:

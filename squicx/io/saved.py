@@ -14,7 +14,7 @@ import scipy.sparse as sp
 
 from squicx.errors import InputError
 from squicx.fit import Fit, LogDeterminant
-from squicx.io.atomic import Content, Folder
+from squicx.io.atomic import Content, Folder, user_path
 from squicx.problem.penalty import Penalty
 
 FORMAT = 1
@@ -69,7 +69,7 @@ def fit_files(fit: Fit) -> dict[str, Content]:
 
 def load(folder: Folder) -> Fit:
     """Read a fit from a folder that `Fit.save` or the command line wrote."""
-    folder = Path(folder).expanduser()
+    folder = user_path(folder)
     if not folder.is_dir():
         raise InputError(f"{folder} is not a folder. Give the folder that the fit was saved in.")
     try:

@@ -166,5 +166,6 @@ class Table:
     def describe(self) -> list[str]:
         """Sentences on what was read, set aside and changed. They leave out the `warnings`."""
         kind = "a covariance matrix of " if self.n_samples else ""
-        size = f"Read {kind}n = {self.n} samples and p = {self.p} variables."
+        size = f"Read {kind}n = {self.n} sample{'s' * (self.n != 1)} and "
+        size += f"p = {self.p} variable{'s' * (self.p != 1)}."
         return [size, *self.set_aside_notes(), *self.notes]

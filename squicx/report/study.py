@@ -1,6 +1,6 @@
 """A study's report.html: its table, its figures and the command that repeats it."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from io import BytesIO
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -26,11 +26,12 @@ def write_study_report(
     facts: Mapping[str, Any] | None = None,
     *,
     files: Mapping[str, Content] | None = None,
+    obsolete: Iterable[str] = (),
 ) -> Path:
     """Write report.html, each figure as NAME.png, and the other `files`, all or none.
 
     Blank lines part the paragraphs of `description`, and backticks mark code. `facts` are the
-    headline figures. Returns the page's path.
+    headline figures, and `obsolete` is as for `write_files`. Returns the page's path.
     """
     images = {name: _png(figure) for name, figure in figures.items()}
     page = render(
@@ -43,7 +44,8 @@ def write_study_report(
         command=command,
     )
     pictures = {f"{name}.png": png for name, png in images.items()}
-    return write_files(folder, {**(files or {}), **pictures, "report.html": page}) / "report.html"
+    contents = {**(files or {}), **pictures, "report.html": page}
+    return write_files(folder, contents, obsolete=obsolete) / "report.html"
 
 
 def _png(figure: "Figure") -> bytes:
