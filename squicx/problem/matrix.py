@@ -53,7 +53,7 @@ def matrix_source(S: Any, run: Run) -> tuple[MatrixSource, Array, list[str]]:
 
 def _square_table(S: Any, run: Run) -> Samples:
     if hasattr(S, "iloc") and S.ndim == 2:
-        S = _rows_in_column_order(S)
+        S = rows_in_column_order(S)
     table = as_samples(S)
     height, size = table.values.shape
     if height != size:
@@ -74,11 +74,21 @@ def _square_table(S: Any, run: Run) -> Samples:
     return table
 
 
-def _rows_in_column_order(frame: Any) -> Any:
+def rows_in_column_order(frame: Any) -> Any:
     rows, cols = frame.index, frame.columns
     # Numbers in the index are positions more often than they are names.
     is_shuffled = not rows.equals(cols) and rows.dtype.kind == "O" and set(rows) == set(cols)
     return frame.loc[cols] if is_shuffled and rows.is_unique and cols.is_unique else frame
+
+
+def real_matrix(matrix: Any) -> Any:
+    """A dense or sparse matrix in float64. Raises `TypeError` or `ValueError` if it is none."""
+    if np.iscomplexobj(matrix):
+        raise TypeError("it holds complex numbers")
+    if sp.issparse(matrix):
+        # scipy sorts a matrix in place before it converts it.
+        return matrix.copy().astype(float, copy=False)
+    return np.asarray(matrix, dtype=float)
 
 
 def looks_like_covariance(values: Any) -> bool:

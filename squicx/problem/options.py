@@ -50,6 +50,10 @@ class Options:
                 raise InputError(f"{name} must be True or False, not {value!r}.")
         if self.max_memory is not None:
             parse_size(self.max_memory)
+        # NumPy's scalars would bring their own precision and overflow into the solvers.
+        for name, value in list(vars(self).items()):
+            if isinstance(value, np.generic):
+                object.__setattr__(self, name, value.item())
 
     def run(self) -> Run:
         return Run(self.threads, self.max_seconds, self.max_memory, self.progress)

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from squicx.errors import InputError
+from squicx.problem.matrix import real_matrix, rows_in_column_order
 from squicx.protocol.sparse import mirrored, scaled
 from squicx.protocol.types import Array, Entries, PenaltyForm
 
@@ -43,7 +44,11 @@ class Penalty:
         cls, default: float, pairs: Mapping[tuple[Variable, Variable], float]
     ) -> "Penalty":
         """Set the penalty of some pairs of variables, each given by its index or its name."""
-        return cls(default, pairs=dict(pairs))
+        try:
+            pairs = dict(pairs)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"A penalty's pairs are a dict of (a, b): number: {error}.") from error
+        return cls(default, pairs=pairs)
 
 
 Alpha: TypeAlias = float | Array | Penalty
@@ -98,7 +103,7 @@ def _level_and_entries(alpha: Any, names: Sequence[str]) -> tuple[float, Entries
             "A sparse alpha does not say what its other entries are. "
             "Pass squicx.Penalty(default, entries)."
         )
-    if np.ndim(alpha) == 0:
+    if not isinstance(alpha, list | tuple) and np.ndim(alpha) == 0:
         level = alpha.item() if isinstance(alpha, np.ndarray) else alpha
         return _checked_level(level), Entries.join([])
     return _array_entries(alpha, names)
@@ -116,7 +121,7 @@ def _stored_entries(matrix: Any, size: int) -> Entries:
         return Entries.join([])
     _check_shape(matrix.shape, size)
     stored = sp.coo_array(matrix)
-    return Entries(stored.row, stored.col, stored.data.astype(float))
+    return Entries(stored.row, stored.col, _numbers(stored.data))
 
 
 def _named_entries(
@@ -128,6 +133,12 @@ def _named_entries(
 
     def find(variable: Variable) -> int:
         if isinstance(variable, Integral) and 0 <= int(variable) < len(names):
+            if places.get(str(variable), variable) != variable:
+                raise InputError(
+                    f"The penalty's variable {variable} could be the column of that name, or the "
+                    f"one at that index, {names[int(variable)]!r}. Give names as text, such as "
+                    f"'{variable}'."
+                )
             return int(variable)
         if str(variable) in places:
             return places[str(variable)]
@@ -140,11 +151,17 @@ def _named_entries(
     return Entries(rows, cols, np.array(list(pairs.values()), float))
 
 
-def _array_entries(alpha: Any, names: Sequence[str]) -> tuple[float, Entries]:
+def _numbers(matrix: Any) -> Any:
     try:
-        matrix = np.asarray(alpha, dtype=float)
+        return real_matrix(matrix)
     except (TypeError, ValueError) as error:
-        raise InputError(f"The penalty alpha must hold numbers: {error}.") from error
+        raise InputError(f"The penalty alpha must hold real numbers: {error}.") from error
+
+
+def _array_entries(alpha: Any, names: Sequence[str]) -> tuple[float, Entries]:
+    if hasattr(alpha, "iloc") and alpha.ndim == 2:
+        alpha = rows_in_column_order(alpha)
+    matrix = _numbers(alpha)
     _check_shape(matrix.shape, len(names))
     if hasattr(alpha, "columns") and sorted(labels := [*map(str, alpha.columns)]) == sorted(names):
         order = np.argsort(labels)[np.argsort(np.argsort(names))]

@@ -174,6 +174,9 @@ def _objects_as_numbers(samples: Samples) -> Array:
 
 
 def _compressed(matrix: Any) -> sp.csc_array:
+    # scipy sorts a matrix in place before it converts it.
+    if matrix.dtype != float and not getattr(matrix, "has_canonical_format", True):
+        matrix = matrix.copy()
     columns = sp.csc_array(matrix.astype(float, copy=False))
     if not columns.has_canonical_format:
         columns = columns.copy()

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from squicx.errors import InputError
+from squicx.problem.matrix import real_matrix
 
 
 def check_start(start: Any, names: Sequence[str]) -> sp.csr_array | None:
@@ -15,7 +16,7 @@ def check_start(start: Any, names: Sequence[str]) -> sp.csr_array | None:
         return None
     size = len(names)
     try:
-        matrix = sp.csr_array(getattr(start, "precision", start), dtype=float)
+        matrix = sp.csr_array(real_matrix(getattr(start, "precision", start)))
     except (TypeError, ValueError) as error:
         raise InputError(f"start must be a fit or a precision matrix: {error}.") from error
     if matrix.shape != (size, size):
