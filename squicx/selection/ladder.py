@@ -104,6 +104,8 @@ def read_grid(
         if not isinstance(penalty, Penalty):
             raise InputError(f"penalty must be a squicx.Penalty, not {type(penalty).__name__}.")
         model, _ = model.with_entries(penalty, names)
+    if isinstance(alphas, np.ndarray):
+        alphas = alphas.tolist()
     if alphas is None or isinstance(alphas, Integral):
         return model, checks.whole_number("alphas", DEFAULT_COUNT if alphas is None else alphas, 2)
     if isinstance(alphas, Penalty):

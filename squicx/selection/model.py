@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -55,6 +55,11 @@ class Model:
         if options.get("checkpoint") is not None:
             raise InputError(
                 "A checkpoint works for a single fit only. Leave it out, or give alpha."
+            )
+        known = [field.name for field in fields(Options) if field.name != "checkpoint"]
+        if unknown := sorted(options.keys() - {*known, "checkpoint"}):
+            raise InputError(
+                f"There is no option {unknown[0]!r} here. A fit's options are {', '.join(known)}."
             )
         return cls(method, Options(**options), ridge)
 

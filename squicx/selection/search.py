@@ -35,7 +35,14 @@ class Search:
 
     @property
     def wants_smaller(self) -> bool:
-        return self.best == len(self._values) - 1 and not self.criterion.is_decided(self.scores)
+        scores, best = self.scores, self.best
+        # Penalties that all leave the graph empty tie, which says nothing against smaller ones.
+        is_tied = self._ends_empty and math.isclose(scores[-1], scores[best], rel_tol=1e-12)
+        return (best == len(scores) - 1 or is_tied) and not self.criterion.is_decided(scores)
+
+    @property
+    def _ends_empty(self) -> bool:
+        return self.ladder.fits[self.levels[-1]].n_edges == 0
 
     def run(self, grid: int | list[float], extend: bool) -> None:
         """A grid that the user gave is neither cut short on a guess nor refined."""
@@ -97,7 +104,8 @@ class Search:
 
     def _extend_down(self, step: float) -> None:
         while self.wants_smaller and not self.ladder.is_over_budget(last := self.levels[-1]):
-            below = [last / step**k for k in range(1, _EXTENSION + 1)]
+            first = min(last, self.ladder.top * step) if self._ends_empty else last
+            below = [first / step**k for k in range(1, _EXTENSION + 1)]
             below = [level for level in below if level >= self.ladder.reach.floor]
             if not below:
                 return
