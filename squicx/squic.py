@@ -9,7 +9,8 @@ import scipy.sparse as sp
 from squicx.api import warn_unless_converged
 from squicx.errors import InputError
 from squicx.fit import Fit
-from squicx.problem.checks import is_constant
+from squicx.problem.checks import find_cells, is_constant
+from squicx.problem.matrix import real_matrix
 from squicx.problem.options import Options
 from squicx.problem.penalty import Penalty
 from squicx.problem.samples import Samples, as_samples
@@ -84,22 +85,36 @@ def run(
 
 
 def _samples(Y: Any) -> Samples:
-    table = Y if sp.issparse(Y) else np.asarray(Y)
+    table = Y if isinstance(Y, np.ndarray) and Y.dtype.kind in "biuf" else _numbers("Y", Y)
     if table.ndim != 2 or table.shape[0] < 3 or table.shape[1] < 2:
         raise InputError(
             "Y must have at least 3 variables in its rows and 2 samples in its columns, "
             f"but its shape is {table.shape}."
         )
     samples = as_samples(table.T)
+    cells = find_cells(samples.values, lambda part: ~np.isfinite(part))
+    for sample, variable in zip(*cells, strict=True):
+        raise InputError(
+            f"Y must be finite, but it is {samples.values[sample, variable]} at row {variable}, "
+            f"column {sample} (counting from 0). squicx.glasso can handle missing values."
+        )
     if is_constant(samples.values).all():
         raise InputError("No row of Y varies, so there is no covariance to invert.")
     return samples
 
 
+def _numbers(name: str, matrix: Any) -> Any:
+    try:
+        return real_matrix(matrix)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be a matrix of real numbers: {error}.") from error
+
+
 def _square(name: str, matrix: Any, size: int) -> sp.csr_array:
-    if np.shape(matrix) != (size, size):
-        raise InputError(f"{name} must be {size} x {size}, but its shape is {np.shape(matrix)}.")
-    return sp.csr_array(matrix if sp.issparse(matrix) else np.asarray(matrix), dtype=float)
+    matrix = _numbers(name, matrix)
+    if matrix.shape != (size, size):
+        raise InputError(f"{name} must be {size} x {size}, but its shape is {matrix.shape}.")
+    return sp.csr_array(matrix)
 
 
 def _symmetric(matrix: sp.csr_array) -> sp.csr_array:

@@ -2,7 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import fields, replace
 from typing import Any
 
@@ -35,6 +36,15 @@ def options_of(estimator: BaseEstimator) -> dict[str, Any]:
     return options | {"progress": bool(parameters.get("verbose"))}
 
 
+@contextmanager
+def interruptible_run(model: Model) -> Iterator[Run]:
+    """Ctrl-C raises, as in scikit-learn. A grid search would score a flagged fit and go on."""
+    with model.options.run() as run:
+        yield run
+    if run.stop_status == "interrupted":
+        raise KeyboardInterrupt
+
+
 def named_samples(estimator: BaseEstimator, X: Array) -> Samples:
     """Checked rows, with the column names that `validate_data` took off them."""
     samples = as_samples(X)
@@ -57,6 +67,8 @@ def warn_unless_converged(fit: Fit, complaints: Sequence[str] = ()) -> None:
 
 class SparseCovariance(EmpiricalCovariance):
     """Dense `covariance_` and `precision_` as in scikit-learn, with the sparse fit in `fit_`."""
+
+    store_precision = True
 
     def get_precision(self) -> Array:
         """The dense precision matrix."""

@@ -3,7 +3,13 @@
 from typing import Any, Self
 
 from squicx.errors import InputError
-from squicx.estimators.base import EPS, SparseCovariance, options_of, warn_unless_converged
+from squicx.estimators.base import (
+    EPS,
+    SparseCovariance,
+    interruptible_run,
+    options_of,
+    warn_unless_converged,
+)
 from squicx.problem.checks import check_choice
 from squicx.selection.choice import conclude
 from squicx.selection.ebic import Ebic
@@ -115,7 +121,7 @@ def _fit_at_alpha(estimator: GraphicalLasso | Concord, X: Any, model: Model) -> 
     if not (estimator.covariance is None or str(estimator.covariance) == "precomputed"):
         raise InputError('covariance must be None or "precomputed". Pass the matrix itself to fit.')
     samples = estimator._read(X)
-    with model.options.run() as run:
+    with interruptible_run(model) as run:
         data = estimator._prepare(samples, run)
         fit = model.engine(data, run).solve(estimator.alpha)
     estimator._keep(fit, model, data)
@@ -166,7 +172,7 @@ class GraphicalLassoEBIC(SparseCovariance):
         """Choose the penalty on the rows of `X`, and keep its fit."""
         model = Model.checked("glasso", 0.0, options_of(self))
         samples = self._read(X)
-        with model.options.run() as run:
+        with interruptible_run(model) as run:
             data = self._prepare(samples, run)
             model, grid = read_grid(model, self.alphas, None, data.names)
             ladder = Ladder(model, data, run, self.max_degree)
@@ -196,8 +202,11 @@ def graphical_lasso(
 
     The costs and the number of iterations follow them, if they are asked for.
     """
+    check_choice("mode", mode, ("cd", "lars"))
     estimator = GraphicalLasso(
-        alpha, mode=mode, covariance="precomputed", tol=tol, max_iter=max_iter, verbose=verbose
-    ).fit(emp_cov)
+        alpha, covariance="precomputed", tol=tol, max_iter=max_iter, verbose=verbose
+    )
+    _fit_at_alpha(estimator, emp_cov, Model.checked("glasso", 0.0, options_of(estimator)))
+    warn_unless_converged(estimator.fit_)
     extras = [estimator.costs_] * bool(return_costs) + [estimator.n_iter_] * bool(return_n_iter)
     return estimator.covariance_, estimator.precision_, *extras

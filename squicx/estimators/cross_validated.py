@@ -9,7 +9,13 @@ from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 
 from squicx.errors import InputError
-from squicx.estimators.base import EPS, SparseCovariance, options_of, warn_unless_converged
+from squicx.estimators.base import (
+    EPS,
+    SparseCovariance,
+    interruptible_run,
+    options_of,
+    warn_unless_converged,
+)
 from squicx.problem.checks import check_choice
 from squicx.protocol.types import Array
 from squicx.runtime.run import Stopped
@@ -79,7 +85,7 @@ class GraphicalLassoCV(SparseCovariance):
         samples = self._read(X)
         routed = process_routing(self, "fit", **params)["splitter"]["split"] if params else {}
         folds = list(check_cv(self.cv, y, classifier=False).split(samples.values, y, **routed))
-        with model.options.run() as run:
+        with interruptible_run(model) as run:
             data = self._prepare(samples, run)
             model, grid = read_grid(model, self.alphas, None, data.names)
             ladder = Ladder(model, data, run, None)

@@ -12,7 +12,12 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from squicx.errors import InputError
-from squicx.estimators.base import named_samples, options_of, warn_unless_converged
+from squicx.estimators.base import (
+    interruptible_run,
+    named_samples,
+    options_of,
+    warn_unless_converged,
+)
 from squicx.problem.checks import is_constant
 from squicx.protocol.types import Array
 from squicx.selection import checks
@@ -80,7 +85,10 @@ class SparseLDA(ClassifierMixin, BaseEstimator):
         return self
 
     def _checked_priors(self, counts: Array) -> Array:
-        priors = np.asarray(counts if self.priors is None else self.priors, dtype=float)
+        try:
+            priors = np.asarray(counts if self.priors is None else self.priors, dtype=float)
+        except (TypeError, ValueError):
+            priors = np.empty(0)
         if priors.shape != counts.shape or not (np.isfinite(priors) & (priors > 0)).all():
             raise InputError(
                 f"priors must be {len(counts)} positive numbers, one for each class, "
@@ -92,7 +100,7 @@ class SparseLDA(ClassifierMixin, BaseEstimator):
         if not residuals.any():
             raise InputError("No variable varies within a class. Give the classes more samples.")
         model = Model.checked("glasso", 0.0, options_of(self) | {"standardize": True})
-        with model.options.run() as run:
+        with interruptible_run(model) as run:
             part = Part.of(replace(named_samples(self, X), values=residuals), model, run)
             self.fit_ = model.engine(part.data, run).solve(self.alpha_)
         self.n_iter_ = max(self.fit_.n_iter, 1)

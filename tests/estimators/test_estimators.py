@@ -1,5 +1,6 @@
 import inspect
 import pickle
+import signal
 
 import numpy as np
 import pandas as pd
@@ -24,6 +25,7 @@ from squicx.estimators import (
     SparseLDA,
     graphical_lasso,
 )
+from squicx.selection.model import Model
 
 COVARIANCES = [GraphicalLasso, GraphicalLassoCV, GraphicalLassoEBIC, Concord]
 TIGHT = {"tol": 1e-8, "enet_tol": 1e-10, "max_iter": 1000}
@@ -154,3 +156,38 @@ def test_lda_ignores_a_constant_and_uses_a_perfect_marker():
     X = np.column_stack([np.full(40, 0.1), chain_samples(40, 3), 0.3 * y])
     model = SparseLDA().fit(X, y)
     assert model.score(X, y) == 1 and model.coef_[0, 0] == 0
+
+
+@pytest.mark.parametrize("kind", [*COVARIANCES, SparseLDA])
+def test_ctrl_c_raises_so_that_a_grid_search_ends(kind, monkeypatch):
+    original = Model.engine
+
+    def interrupted(*arguments):
+        signal.raise_signal(signal.SIGINT)
+        return original(*arguments)
+
+    monkeypatch.setattr(Model, "engine", interrupted)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            kind().fit(chain_samples(40, 5), np.arange(40) % 2)
+    finally:
+        signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.parametrize("name", ["GraphicalLasso", "GraphicalLassoCV"])
+def test_no_attribute_of_scikit_learn_is_missing(name):
+    X = chain_samples(80, 4)
+    ours, theirs = (getattr(module, name)().fit(X) for module in (estimators, reference))
+    assert {attribute for attribute in dir(theirs) if attribute[0] != "_"} <= set(dir(ours))
+
+
+def test_the_functions_warning_points_at_its_caller():
+    with pytest.warns(squicx.ConvergenceWarning) as caught:
+        graphical_lasso(covariance(chain_samples(40, 5)), 0.01, max_iter=0)
+    assert [warning.filename for warning in caught] == [__file__]
+
+
+def test_priors_must_be_numbers():
+    with pytest.raises(squicx.InputError, match="priors must"):
+        SparseLDA(priors="equal").fit(chain_samples(40, 5), np.arange(40) % 2)

@@ -3,7 +3,7 @@ import pytest
 import scipy.sparse as sp
 
 from optimality import chain_samples, covariance, kkt, objective
-from squicx import squic
+from squicx import InputError, squic
 
 Y = chain_samples(100, 30).T * 1.5 + 2
 S = covariance(Y.T)
@@ -60,4 +60,16 @@ def test_a_constant_variable_has_the_penalty_as_its_variance():
 )
 def test_refuses_what_the_original_refuses(change):
     with pytest.raises(ValueError, match=f"^{next(iter(change))} must"):
+        squic.run(**{"Y": Y, "l": 0.3} | change)
+
+
+@pytest.mark.parametrize("row", [np.full(100, np.nan), np.r_[np.nan, np.ones(99)], np.inf + Y[0]])
+def test_a_gap_is_refused_at_its_place_in_y_and_not_taken_for_a_constant(row):
+    with pytest.raises(InputError, match="at row 4, column 0"):
+        squic.run(np.insert(Y, 4, row, axis=0), 0.3)
+
+
+@pytest.mark.parametrize("change", [{"Y": [[1, 2], [1], [2, 3]]}, {"M": np.full((30, 30), "a")}])
+def test_refuses_what_is_no_matrix_of_numbers(change):
+    with pytest.raises(InputError, match=f"^{next(iter(change))} must"):
         squic.run(**{"Y": Y, "l": 0.3} | change)
