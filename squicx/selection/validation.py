@@ -28,7 +28,7 @@ def splits(samples: Samples, folds: Any, in_time_order: bool, model: Model) -> l
     """The training and test rows of each fold."""
     n = samples.values.shape[0]
     if hasattr(folds, "split") and not isinstance(folds, str):
-        return [(np.asarray(train), np.asarray(test)) for train, test in folds.split(np.empty(n))]
+        return _splitters_folds(folds, n)
     count = checks.whole_number("folds", folds, 2) + in_time_order
     # Ranks and log-ratios of a held-out block come from that block alone.
     least = 3 if model.options.correlation != "pearson" else 2 if in_time_order or n < 4 else 1
@@ -41,6 +41,16 @@ def splits(samples: Samples, folds: Any, in_time_order: bool, model: Model) -> l
         return [(np.arange(rows[0]), rows) for rows in np.array_split(np.arange(n), count)[1:]]
     blocks = np.array_split(np.random.default_rng(model.options.seed).permutation(n), count)
     return [(np.setdiff1d(np.arange(n), rows), np.sort(rows)) for rows in blocks]
+
+
+def _splitters_folds(splitter: Any, n: int) -> list[Split]:
+    try:
+        return [(np.asarray(seen), np.asarray(held)) for seen, held in splitter.split(np.empty(n))]
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"folds cannot split {n:,} rows: {str(error).rstrip('.')}. A splitter gets no labels "
+            "or groups here, so give each row's fold with scikit-learn's PredefinedSplit."
+        ) from error
 
 
 def folds_of(resampler: Resampler, folds: list[Split], own_mean: bool = False) -> Resamples[float]:

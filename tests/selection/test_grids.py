@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from sklearn.model_selection import GroupKFold, KFold, StratifiedKFold
 
 import squicx
 from optimality import chain_samples
@@ -26,3 +27,9 @@ def test_an_array_without_axes_is_taken_as_its_number():
 def test_an_unknown_option_is_named(option):
     with pytest.raises(squicx.InputError, match=f"no option '{option}'"):
         squicx.path(X, **{option: True})
+
+
+@pytest.mark.parametrize("folds", [KFold(201), GroupKFold(3), StratifiedKFold(3)])
+def test_a_splitter_that_cannot_split_is_refused(folds):
+    with pytest.raises(squicx.InputError, match="folds cannot split 200 rows"):
+        squicx.select(X, "cv", folds=folds)
