@@ -14,6 +14,13 @@ from squicx.io.atomic import check_folder
 from squicx.io.results import RESULT_FILES, write_results
 from squicx.report.words import penalty_level
 
+_EMPTY_AT_ALPHA = "The graph is empty. Try a smaller alpha, or leave it out to have one chosen."
+# The choice's own advice is in Python's terms.
+_EMPTY_BY_CHOICE = (
+    "On the command line, write selection.gamma=0, select=cv, select=stars or selection.degree=4. "
+    "If the data have outliers, try correlation=spearman."
+)
+
 
 def run(job: Job) -> Outcome:
     with mpi.together(job.comm):
@@ -110,7 +117,7 @@ def _row(fit: Fit, seconds: float) -> dict[str, Any]:
 def _show(job: Job, fit: Fit, choice: Any, row: dict[str, Any]) -> None:
     for sentence in [*fit.notes, *([] if choice is None else [choice.reason])]:
         say(sentence)
-    if choice is None and fit.converged and fit.n_edges == 0 and len(fit.names) > 1:
-        say("The graph is empty. Try a smaller alpha, or leave it out to have one chosen.")
+    if fit.converged and fit.n_edges == 0 and len(fit.names) > 1:
+        say(_EMPTY_AT_ALPHA if choice is None else _EMPTY_BY_CHOICE)
     show_pairs(row)
     say(f"Results are in {job.out}. Open {job.out / 'report.html'}")

@@ -122,9 +122,11 @@ def _settle_criterion(values: dict[str, Any], composed: Composed) -> None:
     """Name the criterion, if one is to choose the penalty, and refuse the keys of any other."""
     if values["alpha"] is not None or values["graph_file"] is not None:
         return
+    from squicx.selection.choice import CRITERIA
+
     has_degree = values["selection"].get("degree") is not None
     criterion = values["select"] = values["select"] or ("degree" if has_degree else "ebic")
-    check_choice("select", criterion, sorted(set().union(*_CRITERIA_OF.values())))
+    check_choice("select", criterion, CRITERIA)
     if criterion == "degree" and not has_degree:
         raise InputError("select=degree needs a target. Add one, such as selection.degree=4.")
     for key, criteria in _CRITERIA_OF.items():

@@ -17,6 +17,8 @@ from squicx.protocol.types import Array
 
 _INDEX_NAME = re.compile(r"|Unnamed: 0|\.\.\.1|row\.?names|__index_level_\d+__")
 _DATE_NAME = re.compile(r"(.*[ ._-])?(date|datetime|timestamp|datum|fecha)", re.IGNORECASE)
+_CHROMOSOME = {"chr", "chrom", "chromosome", "seqnames"}
+_COORDINATES = {*_CHROMOSOME, "start", "end", "length", "width"}
 _ROW_LABELS, _DROPPED, _NOT_CHOSEN = "row labels", "dropped", "not chosen"
 
 
@@ -136,6 +138,8 @@ def _non_variables(
         if not is_turned:
             dated = (k for k, name in enumerate(names) if _DATE_NAME.fullmatch(name))
             reasons |= {k: "dates or times" for k in dated if k not in reasons}
+    if is_turned:
+        reasons |= dict.fromkeys(_coordinates(names), "genomic coordinates")
     unnamed = [k for k, name in enumerate(sheet.header or ()) if not name and k not in reasons]
     if unnamed:
         sheet.warnings.append(
@@ -143,6 +147,13 @@ def _non_variables(
             "names stand above the right columns."
         )
     return reasons | sheet.annotations
+
+
+def _coordinates(names: list[str]) -> list[int]:
+    """The columns in which featureCounts and the like place each gene. They are not samples."""
+    found = {k: name.lower() for k, name in enumerate(names) if name.lower() in _COORDINATES}
+    kinds = set(found.values())
+    return list(found) if kinds & _CHROMOSOME and kinds >= {"start", "end"} else []
 
 
 def _holds_row_labels(sheet: Sheet, column: int, is_turned: bool) -> bool:

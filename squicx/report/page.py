@@ -54,7 +54,10 @@ def fit_page(
         cell_width=cell_width,
         convergence=curve_geometry(convergence_curve(fit)),
         selection=selection and {**selection, "chart": curve_geometry(selection_curve(selection))},
-        facts=words.fit_facts(fit) | _run_facts(fit) | dict(extras),
+        notes=[*filter(None, [extras.get("warnings")]), *fit.notes],
+        facts=words.fit_facts(fit)
+        | _run_facts(fit)
+        | {name: value for name, value in extras.items() if name != "warnings"},
         command=command,
         call=_python_call(fit),
     )

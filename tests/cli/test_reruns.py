@@ -92,6 +92,21 @@ def test_a_near_miss_is_told_the_right_setting(words, advice, capsys):
 
 
 def test_a_study_names_the_common_keys_that_it_did_not_use(capsys):
-    assert main([*STUDY, "tolerance=tight", "threads=1", "alpha=0.2", "solver=column"]) == 0
+    assert main([*STUDY, "tolerance=tight", "threads=1", "alpha=0.2"]) == 0
     assert json.loads(Path("out/summary.json").read_text())["unused_settings"] == ["tol"]
     assert "did not use the setting of tol" in capsys.readouterr().out
+
+
+def test_an_empty_choice_is_followed_by_settings_that_work(capsys):
+    assert main(["t.csv", "selection.gamma=100"]) == 0
+    said = capsys.readouterr().out
+    for setting in ("selection.gamma=0", "select=cv", "select=stars", "correlation=spearman"):
+        assert setting in said
+        assert main(["t.csv", setting]) == 0
+
+
+def test_a_doubt_about_the_data_stands_above_the_network():
+    pd.read_csv("t.csv").to_csv("t.csv", index_label="subject")
+    assert main(FIT) == 0
+    page = Path("out/report.html").read_text(encoding="utf-8")
+    assert page.index("looks like a row id") < page.index(">The network<")
