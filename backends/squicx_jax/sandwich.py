@@ -24,7 +24,9 @@ from squicx_jax.tiles import SIDES, Pattern, Plan, tile_capacity, tile_keys, til
 _ALWAYS_WHOLE = 256
 # From this share of free entries, two matrix products beat gathering rows.
 _WHOLE_FROM = 0.15
-_STRIP, _SEGMENT, _LINE = 64, 8, 512
+_SEGMENT = 16
+# An accelerator wants many segments at a time. A CPU is quickest on one that stays in cache.
+_LINE, _CPU_LINE = 512, 1
 # Nanoseconds of a CPU for one entry of D against one column of a dense W.
 _DENSE_COST = 0.5
 _OUTSIDE = np.iinfo(np.int32).max
@@ -43,46 +45,46 @@ class Whole(NamedTuple):
         return (self.W @ D @ self.W).at[self.rows, self.cols].get(mode="fill", fill_value=0)
 
 
-class Strips(NamedTuple):
-    """A dense W and a sparse D. W is cut into strips of columns that stay in the cache.
+class Segments(NamedTuple):
+    """Pieces of a sparse matrix's rows, in lines of which `count` are in use.
 
-    D's rows are in segments: `segment_pairs` names each entry's value. Both the segments and the
-    `pairs` (rows and columns) come in lines, of which `counts` are in use.
+    `pairs` names each entry's place among the values.
     """
 
-    W: jax.Array
-    segment_rows: jax.Array
-    segment_cols: jax.Array
-    segment_pairs: jax.Array
+    rows: jax.Array
+    cols: jax.Array
     pairs: jax.Array
-    counts: jax.Array
+    count: jax.Array
+
+
+class Rows(NamedTuple):
+    """A dense W and a sparse D, by whole rows of W. `upper` has each pair once."""
+
+    W: jax.Array
+    both: Segments
+    upper: Segments
 
     def apply(self, values: jax.Array) -> jax.Array:
-        weights = values.at[self.segment_pairs].get(mode="fill", fill_value=0)
-        strips, side = self.W.shape[:2]
+        W, both, upper = self
+        weights = values.at[both.pairs].get(mode="fill", fill_value=0)
 
-        def times_D(strip: jax.Array) -> jax.Array:
-            def line(k: jax.Array, total: jax.Array) -> jax.Array:
-                cols, weight = self.segment_cols[k], weights[k]
-                sums = sum(weight[:, e, None] * strip[cols[:, e]] for e in range(_SEGMENT))
-                return total.at[self.segment_rows[k]].add(sums, mode="drop")
+        def add_line(k: jax.Array, DW: jax.Array) -> jax.Array:
+            cols, weight = both.cols[k], weights[k]
+            sums = sum(weight[:, e, None] * W[cols[:, e]] for e in range(_SEGMENT))
+            if len(cols) > 1:
+                return DW.at[both.rows[k]].add(sums)
+            # The same as above, but the CPU does this one in place and vectorised.
+            before = lax.dynamic_slice_in_dim(DW, both.rows[k, 0], 1)
+            return lax.dynamic_update_slice_in_dim(DW, before + sums, both.rows[k, 0], 0)
 
-            total = lax.fori_loop(0, self.counts[0], line, jnp.zeros_like(strip))
-            return total.reshape(strips, _STRIP, _STRIP).mT
+        WD = lax.optimization_barrier(lax.fori_loop(0, both.count, add_line, jnp.zeros_like(W)).T)
 
-        WD = lax.map(times_D, self.W)
+        def read_line(k: jax.Array, read: jax.Array) -> jax.Array:
+            line = jnp.einsum("sep,sp->se", W[upper.cols[k]], WD[upper.rows[k]])
+            return lax.dynamic_update_index_in_dim(read, line, k, 0)
 
-        def add_strip(number: jax.Array, total: jax.Array) -> jax.Array:
-            left, right = WD[:, number].reshape(side, _STRIP), self.W[number]
-
-            def line(k: jax.Array, total: jax.Array) -> jax.Array:
-                terms = left[self.pairs[0, k]] * right[self.pairs[1, k]]
-                return total.at[k].add(jnp.sum(terms, axis=1))
-
-            return lax.fori_loop(0, self.counts[1], line, total)
-
-        total = lax.fori_loop(0, strips, add_strip, jnp.zeros(self.pairs.shape[1:]))
-        return jnp.where(self.pairs[0] >= 0, total, 0).ravel()
+        read = lax.fori_loop(0, upper.count, read_line, jnp.zeros(upper.cols.shape))
+        return jnp.zeros_like(values).at[upper.pairs].set(read, mode="drop")
 
 
 class Tiles(NamedTuple):
@@ -99,7 +101,7 @@ class Tiles(NamedTuple):
         return product.ravel().at[self.places[0]].get(mode="fill", fill_value=0)
 
 
-Operator = Whole | Strips | Tiles
+Operator = Whole | Rows | Tiles
 
 
 @dataclass(frozen=True)
@@ -172,29 +174,27 @@ def _build(W: Symmetric, pattern: sp.csr_array, run: Run) -> Sandwich:
         indices = padded(pairs, (2, capacity), side, np.int32)
         operator = Whole(*jax.device_put((padded(W, (side, side)), *indices)))
     else:
-        operator = _strips(W, with_values(pattern, pair_of + 1.0), pairs, side, capacity)
+        operator = _rows(W, with_values(pattern, pair_of + 1.0), side, capacity)
     return Sandwich(operator, upper, pair_of, capacity)
 
 
-def _strips(W: Array, numbered: sp.csr_array, pairs: Array, side: int, capacity: int) -> Strips:
-    strips = padded(np.empty((0, 0, 0)), (side // _STRIP, side, _STRIP))
-    for k, start in enumerate(range(0, len(W), _STRIP)):
-        part = W[:, start : start + _STRIP]
-        strips[k, : len(W), : part.shape[1]] = part
-    rows, cols, numbers = segments(numbered, _SEGMENT)
-    room = -(-(2 * capacity // _SEGMENT + side) // _LINE) * _LINE
-    shape = (room, _SEGMENT)
-    parts = (
-        strips,
-        padded(rows, (room,), side).reshape(-1, _LINE),
-        padded(cols, shape).reshape(-1, _LINE, _SEGMENT),
-        padded(np.where(numbers, numbers - 1, capacity), shape, capacity, np.int32).reshape(
-            -1, _LINE, _SEGMENT
-        ),
-        padded(pairs, (2, capacity), -1, np.int32).reshape(2, -1, _LINE),
-        -(-np.array([len(rows), pairs.shape[1]]) // _LINE),
-    )
-    return Strips(*jax.device_put(parts))
+def _rows(W: Array, numbered: sp.csr_array, side: int, capacity: int) -> Rows:
+    whole = jax.device_put(padded(W, (side, side)))
+    line = _CPU_LINE if whole.device.platform == "cpu" else _LINE
+
+    def cut(pattern: sp.csr_array, most: int) -> Segments:
+        rows, cols, numbers = segments(pattern, _SEGMENT)
+        room = -(-(most // _SEGMENT + side) // line) * line
+        pairs = np.where(numbers, numbers - 1, capacity)
+        return Segments(
+            padded(rows, (room,)).reshape(-1, line),
+            padded(cols, (room, _SEGMENT)).reshape(-1, line, _SEGMENT),
+            padded(pairs, (room, _SEGMENT), capacity, np.int32).reshape(-1, line, _SEGMENT),
+            np.int64(-(-len(rows) // line)),
+        )
+
+    parts = cut(numbered, 2 * capacity), cut(sp.triu(numbered, format="csr"), capacity)
+    return Rows(whole, *jax.device_put(parts))
 
 
 def _best_tiling(W: sp.csr_array, pattern: sp.csr_array) -> tuple[float, int, Array]:

@@ -11,6 +11,8 @@ from squicx_numba.lasso import factorize
 from squicx_numba.vectors import copy_into
 
 _ENTRIES_PER_TASK = 2**13
+# A singular start makes columns fail at first. Later failures mean that W is lost.
+_SWEEPS_TO_RECOVER = 3
 
 
 def solve_small(problems: SmallProblems, tol: float, max_sweeps: int, run: Run) -> SmallSolutions:
@@ -71,8 +73,12 @@ def _solve(
                 if i != j and T[j, i] != 0 and penalty[j, i] < np.inf:
                     active[j, counts[j]], beta[j, counts[j]] = i, -T[j, i] / T[j, j]
                     counts[j] += 1
+    coarsest = 1e-3  # W is definite by about the penalty, so a lasso must stay well within that.
+    for bound in penalty.ravel():
+        if bound > 0:
+            coarsest = min(coarsest, max(bound / 100, 1e-7))
     # Errors in W grow in the precision matrix by a factor that only a certificate reveals.
-    accuracy, growth = (tol / 100 if T[0, 0] > 0 else 1e-3), 1.0
+    accuracy, growth = (tol / 100 if T[0, 0] > 0 else coarsest), 1.0
     for sweep in range(changes.size):
         change = _sweep(S, penalty, W, active, beta, counts, pivots, accuracy)
         changes[sweep] = max(changes[sweep], change)
@@ -84,8 +90,10 @@ def _solve(
             growth = 1.5 * min(kkt, 1000 * tol) / change
         smallest_pivot = 1.0
         for pivot in pivots:
-            smallest_pivot = min(smallest_pivot, max(pivot, 1e-6))
-        accuracy = max(min(change, 0.1) * smallest_pivot / 100, 1e-15)
+            smallest_pivot = min(smallest_pivot, pivot)
+        if smallest_pivot == 0 and sweep >= _SWEEPS_TO_RECOVER:
+            return np.inf, sweep + 1
+        accuracy = max(min(change * max(smallest_pivot, 1e-6) / 100, coarsest), 1e-15)
     _assemble(active, beta, counts, pivots, T)
     return _residual(S, penalty, T), changes.size
 

@@ -29,6 +29,8 @@ from squicx.solvers.engine import GlassoEngine
 
 # CONCORD saves its estimate so seldom that saving takes about this share of the time.
 _SAVING_SHARE = 0.02
+# A Ctrl-C that so short a fit outran was meant for the loop around it, and little is lost.
+_QUICK_SECONDS = 1.0
 
 
 def fit_once(
@@ -39,7 +41,11 @@ def fit_once(
     team = comm if comm is None or isinstance(comm, Team) else Team(comm)
     if team is None or team.size == 1:
         with options.run() as run:
-            return _fit(method, data, alpha, start, options, ridge, run), True
+            fit = _fit(method, data, alpha, start, options, ridge, run)
+        is_quick = time.perf_counter() - run.started < _QUICK_SECONDS
+        if run.stop_status == "interrupted" and fit.converged and is_quick:
+            raise KeyboardInterrupt
+        return fit, True
     with team.together(), TeamRun(options, team) as run:
         fit = _fit(method, data, alpha, start, options, ridge, run)
     fit.ranks = team.size

@@ -42,9 +42,10 @@ def find_solver(solver: Any) -> Solver:
     """The solver of that name with its default settings, or the object that was given."""
     if not isinstance(solver, str | type) and hasattr(solver, "solve"):
         return solver
-    if solver in ("auto", "column"):
+    name = solver if isinstance(solver, str) else None
+    if name in ("auto", "column"):
         return AutoSolver() if solver == "auto" else ColumnSolver()
-    if solver in ("block", "scalar"):
+    if name in ("block", "scalar"):
         from squicx.solvers.newton import BlockSolver, ScalarSolver
 
         return BlockSolver() if solver == "block" else ScalarSolver()

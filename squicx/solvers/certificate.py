@@ -60,6 +60,8 @@ def make_definite(
             certificate = certify(component, shrunk, seed=seed)
         if math.isfinite(certificate.kkt):
             break
+    if certificate.kkt > 2 and (precision.data != 1).any():  # The identity does better.
+        return make_definite(component, sp.eye_array(component.size, format="csr"), seed)
     return shrunk, certificate
 
 

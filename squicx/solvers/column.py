@@ -118,6 +118,7 @@ class ColumnSolver:
                     sweeping.regressions = starts.regressions_of(None, component)
             del sweeper
         sweeper = _sweeper(sweeping, S, _definite_start(component, S, carried), cautious=True)
+        sweeping.coarsest /= 100
         return sweeping.run(replace(sweeper, patience=200), 1.0, growth)
 
 

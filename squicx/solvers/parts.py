@@ -16,7 +16,7 @@ from squicx.solvers.component import Certificate, Component, Goal, Iteration, So
 from squicx.solvers.screening import Screened
 from squicx.solvers.starts import SINGULAR
 
-# Up to this size, ruling out an unbounded problem costs less than watching Newton run away.
+# Up to this size, ruling out an unbounded problem costs less than watching a solver run away.
 _CHECK_FIRST_UP_TO = 300
 
 
@@ -65,7 +65,7 @@ def solve_component(
     if component.penalty.level == 0 and component.penalty.overrides is None:
         return part_of(component, _invert(component, goal))
     needs_proof = not existence.is_guaranteed(component)
-    if needs_proof and component.size <= _CHECK_FIRST_UP_TO and solver.name in ("block", "scalar"):
+    if needs_proof and component.size <= _CHECK_FIRST_UP_TO:
         needs_proof = not _has_minimum(component, None)
     solution = _accept_start(component, start, goal) or solver.solve(component, start, goal)
     has_ended = solution.status in ("converged", "stalled", "max_iter")

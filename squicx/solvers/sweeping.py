@@ -5,7 +5,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Protocol
 
-import numpy as np
 import scipy.sparse as sp
 
 from squicx.protocol.columns import DenseSweeps, Regressions, SparseState
@@ -16,7 +15,7 @@ from squicx.solvers.starts import assemble
 
 _DEFAULT_MAX_SWEEPS = 5000
 _MOST_WIDENINGS = 200
-_FIRST_ACCURACY = 2e-3
+_FIRST_ACCURACY = 3e-3
 
 
 class Failed(Exception):
@@ -120,6 +119,13 @@ class Sweeping:
     goal: Goal
     regressions: Regressions
     history: list[Iteration] = field(default_factory=list)
+    coarsest: float = field(init=False)
+
+    def __post_init__(self) -> None:
+        # W is definite by about the penalty, so a lasso must be solved well within that.
+        penalty = self.component.penalty
+        least = penalty.level * penalty.weights.min() ** 2 or math.inf
+        self.coarsest = min(max(least / 40, 1e-6), _FIRST_ACCURACY)
 
     def run(self, sweeper: Sweeper, relaxation: float | None, growth: float) -> Solution:
         """Raises `Failed`, `OutOfSweeps` or `Stopped` if it does not converge.
@@ -127,7 +133,7 @@ class Sweeping:
         `growth` is a guess of `kkt` over the change in W, which each certificate corrects. With
         no `relaxation` given, it follows the rate of convergence.
         """
-        tol, changes, accuracy = self.goal.tol, [], _FIRST_ACCURACY
+        tol, accuracy, changes = self.goal.tol, self.coarsest, list[float]()
         overshoot = _Relaxation(relaxation)
         best_kkt, misses = math.inf, 0
         while True:
@@ -136,7 +142,8 @@ class Sweeping:
             changes.append(change)
             if not change < 2 or (len(changes) > 2 and not (self.regressions.pivots > 0).all()):
                 raise Failed
-            accuracy = max(min(change, 0.1) / 30 / max(growth, 1) ** 0.5, sweeper.resolution / 4)
+            accuracy = min(change / 30 / max(growth, 1) ** 0.5, self.coarsest)
+            accuracy = max(accuracy, sweeper.resolution / 4)
             is_stuck = change <= sweeper.resolution or _has_stalled(changes, sweeper.patience)
             if not (is_stuck or change * growth <= tol):
                 continue
@@ -167,12 +174,13 @@ class Sweeping:
         with run.phase("sweeps"):
             change = sweeper.sweep(accuracy, relaxation)
             self.regressions = sweeper.regressions()
-        W, size = sweeper.covariance(), self.component.size
+        size = self.component.size
+        is_sparse = isinstance(sweeper, SparseSweeper)
         self.history.append(
             Iteration(
                 kkt=change,
                 nnz_precision=self.regressions.coefficients.nnz + size,
-                nnz_covariance=W.size if isinstance(W, np.ndarray) else W.nnz + size,
+                nnz_covariance=sweeper.covariance().size + size if is_sparse else size**2,
             )
         )
         run.report("sweeps", self.goal.progress(change), change)

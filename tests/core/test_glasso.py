@@ -78,7 +78,7 @@ def test_refit_on_a_chain_has_the_closed_form(p):
 
 def test_each_size_of_component_takes_its_own_way():
     chains = [chain_samples(400, size, seed=size) for size in (1, 2, 5, 200, 1600)]
-    X = np.hstack([*chains, 0.58 * factor_samples(400, 150)])
+    X = np.hstack([*chains, 0.8 * chain_samples(400, 1, seed=9) + 0.6 * chain_samples(400, 150)])
     X = X[:, np.random.default_rng(0).permutation(X.shape[1])]
     alpha = 0.33
     fit = squicx.glasso(X, alpha)

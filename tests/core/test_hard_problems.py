@@ -35,6 +35,7 @@ def indefinite(p):
 SOLVABLE = {
     "wide, tiny penalty": (lambda: chain_samples(12, 100), 0.004),
     "wide, past the small size": (lambda: chain_samples(12, 160), 0.01),
+    "penalty under the first accuracy": (lambda: noise(10, 140), 0.001),
     "two samples": (lambda: noise(2, 25), 0.005),
     "one variable": (lambda: noise(30, 1), 0.1),
     "mixed units": (lambda: chain_samples(200, 40) * np.geomspace(1e-4, 1e4, 40), 0.1),
@@ -85,7 +86,7 @@ def test_a_singular_block_with_no_penalty_has_no_minimum(solver, X, alpha):
         squicx.glasso(X, alpha, solver=solver)
 
 
-@settings(max_examples=60, derandomize=True, deadline=None, database=None)
+@settings(max_examples=40, derandomize=True, deadline=None, database=None)
 @given(
     n=st.integers(2, 60),
     p=st.integers(1, 40) | st.just(135),

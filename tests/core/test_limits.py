@@ -1,15 +1,21 @@
 import _thread
+import gc
 import re
 import signal
 import tracemalloc
+import weakref
 
 import numpy as np
 import pytest
 
 import squicx
 from optimality import chain_samples, covariance, kkt
+from squicx.distributed import session
+from squicx.problem.data import prepare
+from squicx.problem.options import Options
 from squicx.runtime.memory import parse_size
 from squicx.runtime.run import Run
+from squicx.solvers.engine import GlassoEngine
 
 
 def stopped_fit(X, alpha, **options):
@@ -49,6 +55,28 @@ def test_ctrl_c_ends_with_a_valid_fit_and_restores_the_handler(monkeypatch):
     fit = stopped_fit(one_factor(30, 200), 0.2)
     assert signal.signal(signal.SIGINT, before) is signal.default_int_handler
     assert (fit.status, fit.n_iter) == ("interrupted", 1)
+
+
+def test_ctrl_c_is_not_swallowed_by_a_fit_that_outruns_it(monkeypatch):
+    X = chain_samples(30, 2)
+    monkeypatch.setattr(session, "_QUICK_SECONDS", np.inf)
+    monkeypatch.setattr(Run, "fits", lambda *_: _thread.interrupt_main() or True)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with pytest.raises(KeyboardInterrupt):
+        squicx.glasso(X, 0.1)
+    signal.signal(signal.SIGINT, before)
+
+
+def test_a_finished_fit_frees_its_working_memory_without_the_garbage_collector():
+    with Run() as run:
+        engine = GlassoEngine(prepare(one_factor(30, 200), "pearson", "raise", run), Options(), run)
+        engine.solve(0.4)
+    gc.disable()
+    source = weakref.ref(engine.data.source)
+    del engine
+    is_freed = source() is None
+    gc.enable()
+    assert is_freed
 
 
 @pytest.mark.parametrize("alpha", [0.01, 0.25])
