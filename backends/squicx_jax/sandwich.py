@@ -46,7 +46,7 @@ class Whole(NamedTuple):
 
 
 class Segments(NamedTuple):
-    """Pieces of a sparse matrix's rows, in lines of which `count` are in use.
+    """Pieces of a sparse matrix's rows, in lines of which `lines` are in use.
 
     `pairs` names each entry's place among the values.
     """
@@ -54,7 +54,7 @@ class Segments(NamedTuple):
     rows: jax.Array
     cols: jax.Array
     pairs: jax.Array
-    count: jax.Array
+    lines: jax.Array
 
 
 class Rows(NamedTuple):
@@ -77,13 +77,13 @@ class Rows(NamedTuple):
             before = lax.dynamic_slice_in_dim(DW, both.rows[k, 0], 1)
             return lax.dynamic_update_slice_in_dim(DW, before + sums, both.rows[k, 0], 0)
 
-        WD = lax.optimization_barrier(lax.fori_loop(0, both.count, add_line, jnp.zeros_like(W)).T)
+        WD = lax.optimization_barrier(lax.fori_loop(0, both.lines, add_line, jnp.zeros_like(W)).T)
 
         def read_line(k: jax.Array, read: jax.Array) -> jax.Array:
             line = jnp.einsum("sep,sp->se", W[upper.cols[k]], WD[upper.rows[k]])
             return lax.dynamic_update_index_in_dim(read, line, k, 0)
 
-        read = lax.fori_loop(0, upper.count, read_line, jnp.zeros(upper.cols.shape))
+        read = lax.fori_loop(0, upper.lines, read_line, jnp.zeros(upper.cols.shape))
         return jnp.zeros_like(values).at[upper.pairs].set(read, mode="drop")
 
 
@@ -186,15 +186,15 @@ def _rows(W: Array, numbered: sp.csr_array, side: int, capacity: int) -> Rows:
         rows, cols, numbers = segments(pattern, _SEGMENT)
         room = -(-(most // _SEGMENT + side) // line) * line
         pairs = np.where(numbers, numbers - 1, capacity)
-        return Segments(
+        arrays = (
             padded(rows, (room,)).reshape(-1, line),
             padded(cols, (room, _SEGMENT)).reshape(-1, line, _SEGMENT),
             padded(pairs, (room, _SEGMENT), capacity, np.int32).reshape(-1, line, _SEGMENT),
             np.int64(-(-len(rows) // line)),
         )
+        return Segments(*jax.device_put(arrays))
 
-    parts = cut(numbered, 2 * capacity), cut(sp.triu(numbered, format="csr"), capacity)
-    return Rows(whole, *jax.device_put(parts))
+    return Rows(whole, cut(numbered, 2 * capacity), cut(sp.triu(numbered, format="csr"), capacity))
 
 
 def _best_tiling(W: sp.csr_array, pattern: sp.csr_array) -> tuple[float, int, Array]:

@@ -7,11 +7,13 @@ holds the new rows from `first` up to the present column, and W is out of date t
 import numpy as np
 
 from squicx.protocol.types import Array
-from squicx_numba.compiler import kernel
-from squicx_numba.lasso import admit_worst, drop_zeros, padded, solve_lasso
+from squicx_numba.compiler import kernel, leaf
+from squicx_numba.lasso import admit_worst, drop_zeros, gather_positive, padded, solve_lasso
+from squicx_numba.simd import prefetch
 
 _MOST_ROUNDS = 60
 _SCAN = 64
+_CACHE_BYTES = 2**20
 # A violation of up to this many times the lasso's accuracy can wait for the next sweep.
 _PATIENCE = 4.0
 
@@ -67,6 +69,10 @@ def _solve_active(
     size = beta.size
     gram = np.zeros((size, padded(size)), W.dtype)
     target, bound = np.zeros(padded(size), W.dtype), np.empty(size, W.dtype)
+    if W.nbytes > _CACHE_BYTES:
+        for a in range(size):
+            for b in range(a):
+                prefetch(W, active[a], active[b])
     for a in range(size):
         k = np.uint32(active[a])
         target[a], bound[a] = s[k], penalty[k]
@@ -105,13 +111,13 @@ def _combine_rows(
         w[i] = sparse_dot(fresh, i - first, active, beta)
 
 
-@kernel
+@leaf
 def _add_row(w: Array, rows: Array, row: int, weight: float) -> None:
     for i in range(w.size):
         w[i] += weight * rows[row, i]
 
 
-@kernel
+@leaf
 def sparse_dot(rows: Array, row: int, active: Array, beta: Array) -> float:
     total = 0.0
     for a in range(beta.size):
@@ -119,7 +125,7 @@ def sparse_dot(rows: Array, row: int, active: Array, beta: Array) -> float:
     return total
 
 
-@kernel
+@leaf
 def _find_violators(
     s: Array, penalty: Array, w: Array, active: Array, candidates: Array, excess: Array
 ) -> tuple[int, float]:
@@ -134,15 +140,12 @@ def _find_violators(
         for i in range(begin, end):
             is_violated |= excess[i] > 0
         if is_violated:
-            for i in range(begin, end):
-                if excess[i] > 0:
-                    worst = max(worst, excess[i])
-                    candidates[found], excess[found] = i, excess[i]
-                    found += 1
+            stop = np.int64(end)
+            found, worst = gather_positive(excess, start, stop, candidates, found, worst)
     return found, worst
 
 
-@kernel
+@leaf
 def relax(w: Array, old: Array, s: Array, penalty: Array, relaxation: float) -> float:
     """Move `w` on, away from `old` and within the penalty of `s`. Returns their distance before."""
     weight = w.dtype.type(relaxation - 1)
@@ -153,4 +156,4 @@ def relax(w: Array, old: Array, s: Array, penalty: Array, relaxation: float) -> 
         largest = max(largest, np.float32(abs(step)).view(np.int32))
         low, high = min(s[i] - penalty[i], w[i]), max(s[i] + penalty[i], w[i])
         w[i] = min(max(w[i] + weight * step, low), high)
-    return np.int32(largest).view(np.float32)
+    return float(np.int32(largest).view(np.float32))

@@ -15,6 +15,7 @@ from squicx_numba.column_update import relax, sparse_dot, update_column
 from squicx_numba.compiler import kernel
 from squicx_numba.vectors import copy_into
 
+_LANES_FROM = 800
 _COLUMNS_PER_LANE = 768
 _MOST_LANES = 8
 
@@ -32,9 +33,10 @@ class DenseSweeps:
         size, dtype = len(S), S.dtype
         self._S, self._W, self._run = S, W, run
         self._penalty = _penalty_arrays(penalty, dtype)
-        lanes = 1 if cautious else 2 ** int(np.log2(max(size // _COLUMNS_PER_LANE, 1)))
+        lanes = 2 ** int(np.log2(max(size // _COLUMNS_PER_LANE, 2)))
+        lanes = 1 if cautious or size < _LANES_FROM else lanes
         self._lanes = spans(size, -(-size // min(lanes, _MOST_LANES)))
-        self._panel = 64 if lanes > 1 else 16
+        self._panel = 64 if lanes > 1 else 32
         self._fresh = np.empty((len(self._lanes), self._panel, size), dtype)
         self._pivots = np.ones(size)
         self._counts = np.diff(coefficients.indptr).astype(np.int64)

@@ -2,6 +2,9 @@
 
 A task sees its own new lists and the other tasks' old ones. Tasks have a fixed length, so the
 answer does not depend on the number of threads.
+
+Most of a list is tiny, so its few large entries come first: its head. One pass over whole lists
+gives the exact gradient at the old coefficients, and heads are enough for the step from there.
 """
 
 import numpy as np
@@ -11,17 +14,20 @@ from squicx.protocol.columns import Regressions, SparseState
 from squicx.protocol.types import Array
 from squicx.runtime.memory import format_size
 from squicx.runtime.run import Run, Stopped, spans
-from squicx_numba.compiler import kernel
-from squicx_numba.lasso import admit_worst, drop_zeros, padded, solve_lasso
-from squicx_numba.vectors import copy_into, with_room
+from squicx_numba.compiler import kernel, leaf
+from squicx_numba.lasso import admit_worst, drop_zeros, gather_positive, padded, solve_lasso
+from squicx_numba.vectors import copy_into, dot, with_room
 
 _COLUMNS_PER_TASK = 256
 _MOST_ROUNDS = 60
 _PATIENCE = 4.0
+_ALWAYS_WHOLE = 24
 # An index and a value, in the old W, in the tasks' pieces and in the new W.
 _BYTES_PER_ENTRY = 3 * 12
 
 Rows = tuple[Array, Array, Array]
+# The old lists, the task's fresh ones, its first column and the present one.
+Lists = tuple[Rows, Rows, int, int]
 
 
 def sparse_sweep(
@@ -70,36 +76,31 @@ def _update_task(
     drop: float,
     pivots: Array,
 ) -> tuple[Rows, Rows, float]:
-    size = pivots.size
+    size, cut = pivots.size, max(drop**0.5 / 3, drop)
     w, place = np.zeros(size), np.zeros(size, np.int32)
-    w_ends, w_indices, w_data = np.zeros(last - first + 1, np.int64), W[1][:0], W[2][:0]
-    b_ends, b_indices, b_data = w_ends.copy(), W[1][:0], W[2][:0]
+    expected = 2 * (W[0][last] - W[0][first])
+    w_indices, w_data = np.empty(expected, np.uint32), np.empty(expected)
+    w_ends, b_ends = np.zeros(last - first + 1, np.int64), np.zeros(last - first + 1, np.int64)
+    b_indices, b_data = np.empty(0, np.uint32), np.empty(0)
     change = 0.0
     for j in range(first, last):
         row = j - first
         part = slice(known[0][j], known[0][j + 1])
         column = (known[1][part], known[2][part], penalty[part])
-        support, beta, touched = _solve_column(
-            j, column, coefficients, W, (w_ends, w_indices, w_data), first, accuracy, w, place
-        )
+        lists = (W, (w_ends, w_indices, w_data), first, j)
+        support, beta, touched = _solve_column(column, coefficients, lists, accuracy, cut, w, place)
         pivot = 1.0
         for a in range(beta.size):
             pivot -= beta[a] * w[support[a]]
         pivots[j], w[j] = pivot, 0
         for e in range(W[0][j], W[0][j + 1]):
-            if w[W[1][e]] != 0:
-                change = max(change, abs(w[W[1][e]] - W[2][e]))
-                place[W[1][e]] = 1
+            change = max(change, abs(w[W[1][e]] - W[2][e]))
 
         used = w_ends[row]
         w_indices = with_room(w_indices, used, touched.size)
         w_data = with_room(w_data, used, touched.size)
-        for i in touched:
-            change = max(change, (abs(w[i]) - drop) * (1 - place[i]))
-            w_indices[used], w_data[used] = i, w[i]
-            used += abs(w[i]) > drop
-            w[i], place[i] = 0, 0
-        w_ends[row + 1] = used
+        length = _collect(w, touched, drop, cut, w_indices[used:], w_data[used:])
+        w_ends[row + 1] = used + length
 
         used = b_ends[row]
         b_indices = with_room(b_indices, used, beta.size)
@@ -107,19 +108,34 @@ def _update_task(
         copy_into(b_indices[used:], support, beta.size)
         copy_into(b_data[used:], beta, beta.size)
         b_ends[row + 1] = used + beta.size
-    new_W = (w_ends, w_indices[: w_ends[-1]].copy(), w_data[: w_ends[-1]].copy())
+    new_W = (w_ends, w_indices[: w_ends[-1]], w_data[: w_ends[-1]])
     return new_W, (b_ends, b_indices[: b_ends[-1]], b_data[: b_ends[-1]]), change
+
+
+@leaf
+def _collect(w: Array, touched: Array, drop: float, cut: float, indices: Array, data: Array) -> int:
+    """Move the entries over `drop` from `w` to a list, those over `cut` first."""
+    length = np.uint64(0)
+    for i in touched:
+        indices[length], data[length] = i, w[i]
+        length += np.uint64(abs(w[i]) > drop)
+        w[i] = 0
+    head = 0
+    for e in range(np.int64(length)):
+        if abs(data[e]) > cut:
+            indices[head], indices[e] = indices[e], indices[head]
+            data[head], data[e] = data[e], data[head]
+            head += 1
+    return int(np.int64(length))
 
 
 @kernel
 def _solve_column(
-    j: int,
     column: Rows,
     coefficients: Rows,
-    W: Rows,
-    fresh: Rows,
-    first: int,
+    lists: Lists,
     accuracy: float,
+    cut: float,
     w: Array,
     place: Array,
 ) -> tuple[Array, Array, Array]:
@@ -128,43 +144,39 @@ def _solve_column(
     `active` holds positions in `column`, the known entries of S with their penalties. `w` and
     `place` come zeroed, and `place` is left so.
     """
-    indices, s, penalty = column
+    (indices, s, penalty), j = column, lists[3]
     active, beta = np.empty(s.size + 1, np.int32), np.empty(s.size + 1)
     candidates, excess = np.empty(s.size, np.int32), np.empty(s.size)
-    support, touched = np.empty(s.size, np.uint32), indices[:0]
+    support, touched, written = np.empty(s.size, np.uint32), np.empty(0, np.uint32), 0
     old = slice(coefficients[0][j], coefficients[0][j + 1])
     count = _resume(column, coefficients[1][old], coefficients[2][old], w, active, beta)
-    for _ in range(_MOST_ROUNDS):
-        for i in touched:
-            w[i] = 0
-        target, bound = np.zeros(padded(count)), np.empty(count)
-        for a in range(count):
-            support[a], target[a], bound[a] = indices[active[a]], s[active[a]], penalty[active[a]]
-        gram = _gather_gram(support[:count], W, fresh, first, j, place)
-        solve_lasso(gram, target, bound, beta[:count], accuracy)
-        count = drop_zeros(active, beta, count)
-        for a in range(count):
-            support[a] = indices[active[a]]
-        touched = _combine_lists(support[:count], beta, W, fresh, first, j, w)
-        for e in range(s.size):
-            excess[e] = abs(s[e] - w[indices[e]]) - penalty[e]
-        for a in range(count):
-            excess[active[a]] = 0
-        found, worst = 0, 0.0
-        for e in range(s.size):
-            if excess[e] > 0:
-                worst = max(worst, excess[e])
-                candidates[found], excess[found] = e, excess[e]
-                found += 1
-        count = admit_worst(candidates, excess, found, active, beta, count)
-        if not worst > _PATIENCE * accuracy:
-            break
+    step = beta[:count].copy()
     for a in range(count):
         support[a] = indices[active[a]]
-    return support[:count], beta[:count], touched
+    for round_number in range(_MOST_ROUNDS + 1):
+        least = cut if round_number else 0.0
+        touched = with_room(touched, written, _total_length(support[:count], lists))
+        written = _add_lists(support[:count], step, lists, least, w, touched, written)
+        count = drop_zeros(active, beta, count)
+        found, worst = _find_violators(column, w, active[:count], candidates, excess)
+        count = admit_worst(candidates, excess, found, active, beta, count)
+        for a in range(count):
+            support[a] = indices[active[a]]
+        if round_number == _MOST_ROUNDS or (round_number and not worst > _PATIENCE * accuracy):
+            break
+        gram = np.zeros((count + 1, padded(count)))
+        _gather_gram(support[:count], lists, cut, place, gram)
+        target, bound, step = np.zeros(padded(count)), np.empty(count), beta[:count].copy()
+        for a in range(count):
+            target[a] = s[active[a]] - w[support[a]] + dot(step, gram[a])
+            bound[a] = penalty[active[a]]
+        solve_lasso(gram, target, bound, beta[:count], accuracy)
+        for a in range(count):
+            step[a] = beta[a] - step[a]
+    return support[:count], beta[:count], touched[:written]
 
 
-@kernel
+@leaf
 def _resume(
     column: Rows, support: Array, values: Array, w: Array, active: Array, beta: Array
 ) -> int:
@@ -182,52 +194,78 @@ def _resume(
     return count
 
 
-@kernel
-def _newest_list(k: int, W: Rows, fresh: Rows, first: int, j: int) -> tuple[Array, Array]:
-    ends, indices, data = fresh if first <= k < j else W
-    row = k - first if first <= k < j else k
-    return indices[ends[row] : ends[row + 1]], data[ends[row] : ends[row + 1]]
+@leaf
+def _find_violators(
+    column: Rows, w: Array, active: Array, candidates: Array, excess: Array
+) -> tuple[int, float]:
+    indices, s, penalty = column
+    for e in range(s.size):
+        excess[e] = abs(s[e] - w[indices[e]]) - penalty[e]
+    for e in active:
+        excess[e] = 0
+    return gather_positive(excess, 0, s.size, candidates, 0, 0.0)
 
 
-@kernel
-def _gather_gram(support: Array, W: Rows, fresh: Rows, first: int, j: int, place: Array) -> Array:
-    size = support.size
-    for a in range(size):
-        place[support[a]] = a + 1
-    # Entries outside the support land in column 0, which saves a branch that is hard to predict.
-    listed = np.zeros((size, size + 1))
-    for a in range(size):
-        indices, data = _newest_list(np.int64(support[a]), W, fresh, first, j)
-        for e in range(indices.size):
-            listed[a, np.uint32(place[indices[e]])] = data[e]
-    gram = np.zeros((size, padded(size)))
-    for a in range(size):
-        place[support[a]] = 0
-        for b in range(size):
-            gram[a, b] = (listed[a, b + 1] + listed[b, a + 1]) / 2
-        gram[a, a] = 1
-    return gram
+@leaf
+def _newest_list(k: int, lists: Lists, least: float) -> tuple[bool, np.uint64, np.uint64]:
+    """Whether k's list is fresh, and its range: the head if `least` is positive, else all."""
+    W, fresh, first, j = lists
+    is_fresh = first <= k < j
+    ends, _, data = fresh if is_fresh else W
+    row = k - first if is_fresh else k
+    low, high = ends[row], ends[row + 1]
+    while least > 0 and high - low > _ALWAYS_WHOLE:
+        middle = (low + high) // 2
+        low, high = (middle, high) if abs(data[middle]) > least else (low, middle)
+    return is_fresh, np.uint64(ends[row]), np.uint64(high)
 
 
-@kernel
-def _combine_lists(
-    support: Array, beta: Array, W: Rows, fresh: Rows, first: int, j: int, w: Array
-) -> Array:
-    """Add W[:, support] @ beta to `w`. An entry that cancels to zero may be returned twice."""
-    most = support.size
+@leaf
+def _total_length(support: Array, lists: Lists) -> int:
+    total = support.size
     for k in support:
-        most += _newest_list(np.int64(k), W, fresh, first, j)[0].size
-    touched = np.empty(most, np.uint32)
+        _, start, stop = _newest_list(np.int64(k), lists, 0.0)
+        total += int(np.int64(stop - start))
+    return total
+
+
+@leaf
+def _add_lists(
+    support: Array, weights: Array, lists: Lists, least: float, w: Array, touched: Array, used: int
+) -> int:
+    """Add W[:, support] @ weights to `w`. An entry that cancels to zero may be noted twice."""
+    count = np.uint64(used)
     for a in range(support.size):
-        touched[a], w[support[a]] = support[a], beta[a]
-    count = np.uint64(support.size)
-    for a in range(support.size):
-        indices, data = _newest_list(np.int64(support[a]), W, fresh, first, j)
-        weight = beta[a]
-        for e in range(indices.size):
+        k, weight = support[a], weights[a]
+        if weight == 0:
+            continue
+        touched[count] = k
+        count += np.uint64(w[k] == 0)
+        w[k] += weight
+        is_fresh, start, stop = _newest_list(np.int64(k), lists, least)
+        _, indices, data = lists[1] if is_fresh else lists[0]
+        for e in range(start, stop):
             i = indices[e]
             before = w[i]
             touched[count] = i
             count += np.uint64(before == 0)
             w[i] = before + weight * data[e]
-    return touched[:count]
+    return int(np.int64(count))
+
+
+@leaf
+def _gather_gram(support: Array, lists: Lists, cut: float, place: Array, gram: Array) -> None:
+    """Entries outside the support land in the spare last row, which saves a branch."""
+    size = support.size
+    for a in range(size):
+        place[support[a]] = size - a
+    for a in range(size):
+        is_fresh, start, stop = _newest_list(np.int64(support[a]), lists, cut)
+        _, indices, data = lists[1] if is_fresh else lists[0]
+        for e in range(start, stop):
+            gram[np.uint32(size - place[indices[e]]), a] = data[e]
+    for a in range(size):
+        place[support[a]] = 0
+        for b in range(a):
+            gram[a, b] = gram[b, a] = (gram[a, b] + gram[b, a]) / 2
+        gram[a, a] = 1

@@ -6,9 +6,13 @@ from functools import cache
 from typing import Any
 
 import numba
+import numba.extending
 
 # Sums may be reordered so that they vectorise; infinities and NaN keep their meaning.
 _FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
+
+# Untyped, since callers leave out the typing context that an intrinsic is defined with.
+intrinsic: Callable[[Any], Any] = numba.extending.intrinsic
 
 
 @cache
@@ -16,13 +20,13 @@ def _announce() -> None:
     print("squicx: compiling kernels; later runs load them from disk.", file=sys.stderr, flush=True)
 
 
-def kernel(function: Callable[..., Any]) -> Any:
+def kernel(function: Callable[..., Any], **extra: bool) -> Any:
     """Compile `function` on first use.
 
     numba renews a cached kernel only when its own file changes. After editing a kernel that
     another file calls, delete the `__pycache__` beside them.
     """
-    options = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
+    options = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy", **extra}
     try:
         compiled: Any = numba.njit(cache=True, **options)(function)  # type: ignore[call-overload]
     except RuntimeError:  # No writable folder for the cache.
@@ -36,3 +40,8 @@ def kernel(function: Callable[..., Any]) -> Any:
 
         compiler.compile = announce_and_compile
     return compiled
+
+
+def leaf(function: Callable[..., Any]) -> Any:
+    """A kernel that neither makes nor returns arrays, and so needs no reference counting."""
+    return kernel(function, _nrt=False)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from squicx.protocol.types import Array
-from squicx_numba.compiler import kernel
+from squicx_numba.compiler import kernel, leaf
 from squicx_numba.simd import LANES, add_lanes, combine_lanes
 
 _MOST_ROUNDS = 150
@@ -46,19 +46,19 @@ def solve_lasso(gram: Array, target: Array, penalty: Array, beta: Array, accurac
         before = moved
 
 
-@kernel
+@leaf
 def _subtract_row(residual: Array, gram: Array, row: int, weight: float) -> None:
     for column in range(0, gram.shape[1], LANES):
         add_lanes(residual, gram, row, column, -weight)
 
 
-@kernel
+@leaf
 def _multiply(gram: Array, everything: Array, vector: Array, out: Array) -> None:
     for column in range(0, gram.shape[1], LANES):
         combine_lanes(out, column, gram, column, everything, vector, (0, everything.size))
 
 
-@kernel
+@leaf
 def _inner(first: Array, second: Array) -> float:
     # A sum inside a loop that also writes is vectorised or not by where the arrays happen to
     # lie, and would round differently from run to run.
@@ -68,7 +68,7 @@ def _inner(first: Array, second: Array) -> float:
     return total
 
 
-@kernel
+@leaf
 def _descend_on_support(
     gram: Array,
     residual: Array,
@@ -143,7 +143,7 @@ def _solve_on_support(gram: Array, residual: Array, penalty: Array, beta: Array)
             return
 
 
-@kernel
+@leaf
 def factorize(matrix: Array) -> bool:
     """Overwrite the lower triangle with its Cholesky factor. False unless positive definite."""
     for i in range(len(matrix)):
@@ -160,7 +160,7 @@ def factorize(matrix: Array) -> bool:
     return True
 
 
-@kernel
+@leaf
 def _substitute(factor: Array, values: Array) -> None:
     for i in range(values.size):
         rest = values[i]
@@ -179,7 +179,7 @@ def padded(size: int) -> int:
     return (size + LANES - 1) // LANES * LANES
 
 
-@kernel
+@leaf
 def admit_worst(
     candidates: Array, excess: Array, found: int, active: Array, beta: Array, count: int
 ) -> int:
@@ -205,10 +205,23 @@ def admit_worst(
     return count
 
 
-@kernel
+@leaf
 def drop_zeros(active: Array, beta: Array, count: int) -> int:
     kept = 0
     for a in range(count):
         active[kept], beta[kept] = active[a], beta[a]
         kept += beta[a] != 0
     return kept
+
+
+@leaf
+def gather_positive(
+    excess: Array, start: int, stop: int, candidates: Array, found: int, worst: float
+) -> tuple[int, float]:
+    """Move the positive entries of a range to the front, after the `found` that are there."""
+    for i in range(start, stop):
+        if excess[i] > 0:
+            worst = max(worst, excess[i])
+            candidates[found], excess[found] = i, excess[i]
+            found += 1
+    return found, worst

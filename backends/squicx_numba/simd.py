@@ -9,7 +9,8 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
+
+from squicx_numba.compiler import intrinsic
 
 LANES = 16
 _FUSED = ("contract",)
@@ -84,3 +85,19 @@ def combine_lanes(
         builder.store(builder.load(total), given.lanes(0, given.cast(1, types.intp)), align=4)
 
     return types.void(out, at, matrix, column, rows, weights, span), emit
+
+
+@intrinsic
+def prefetch(_context: Any, matrix: Any, row: Any, column: Any) -> Any:
+    """Start fetching `matrix[row, column]` into the second-level cache."""
+
+    def emit(*call: Any) -> None:
+        given = _Operands(*call)
+        address = given.lanes_of_row(0, given.cast(1, types.intp), given.cast(2, types.intp))
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _I32, _I32, _I32])
+        hint = cgutils.get_or_insert_function(given.builder.module, kind, "llvm.prefetch.p0")
+        for_reading, locality, of_data = _I32(0), _I32(2), _I32(1)
+        pointer = given.builder.bitcast(address, cgutils.voidptr_t)
+        given.builder.call(hint, [pointer, for_reading, locality, of_data])
+
+    return types.void(matrix, row, column), emit

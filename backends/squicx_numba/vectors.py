@@ -3,10 +3,10 @@
 import numpy as np
 
 from squicx.protocol.types import Array
-from squicx_numba.compiler import kernel
+from squicx_numba.compiler import kernel, leaf
 
 
-@kernel
+@leaf
 def dot(first: Array, second: Array) -> float:
     total = 0.0
     for k in range(first.size):
@@ -14,7 +14,7 @@ def dot(first: Array, second: Array) -> float:
     return total
 
 
-@kernel
+@leaf
 def copy_into(target: Array, source: Array, count: int) -> None:
     # Slice assignment takes seconds to compile, and checks for overlap at run time.
     for k in range(count):

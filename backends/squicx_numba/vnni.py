@@ -6,7 +6,8 @@ from typing import Any
 from llvmlite import binding, ir
 from numba import config, types
 from numba.core import cgutils
-from numba.extending import intrinsic
+
+from squicx_numba.compiler import intrinsic
 
 # 6 rows by 4 vectors of sums, 4 vectors of operands and a broadcast fill 29 of the 32 registers.
 TILE_ROWS, TILE_COLS = 6, 64
@@ -19,7 +20,9 @@ _INTS, _FLOATS = ir.VectorType(_I32, _LANES), ir.VectorType(ir.FloatType(), _LAN
 @cache
 def is_available() -> bool:
     """Whether numba compiles for this processor, and the processor has the instruction."""
-    if config.CPU_NAME or config.CPU_FEATURES or config.DISABLE_JIT or not config.ENABLE_AVX:
+    settings = vars(config)
+    is_redirected = any(settings[name] for name in ("CPU_NAME", "CPU_FEATURES", "DISABLE_JIT"))
+    if is_redirected or not settings["ENABLE_AVX"]:
         return False
     try:
         features = binding.get_host_cpu_features()

@@ -10,7 +10,9 @@ from squicx.protocol.types import Array, Entries
 from squicx.runtime.run import Run, spans
 
 _TILE = 1024
-_STRIPE = 256
+_STRIPE = 128
+# With fewer samples, computing the lower triangle is quicker than copying it.
+_MIRROR_FROM = 128
 # Longer sums lose too much in float32.
 _MOST_FLOAT32_SAMPLES = 4096
 
@@ -93,13 +95,18 @@ class SampleSource(Source):
         return self._rows(rows) @ self._rows(cols).T
 
     def square(self, variables: Array, scale: Array, dtype: type, run: Run) -> Array:
-        if self.factor.shape[1] > _MOST_FLOAT32_SAMPLES:
+        if dtype is np.float32 and self.factor.shape[1] > _MOST_FLOAT32_SAMPLES:
             return super().square(variables, scale, dtype, run)
         factor: Array = (self._rows(variables) * scale[:, None]).astype(dtype, copy=False)
         square: Array = np.empty((len(variables),) * 2, dtype)
 
         def fill(span: tuple[int, int]) -> None:
-            np.matmul(factor[slice(*span)], factor.T, out=square[slice(*span)])
+            top, bottom = span
+            np.matmul(factor[top:bottom], factor[top:].T, out=square[top:bottom, top:])
+            if factor.shape[1] < _MIRROR_FROM:
+                np.matmul(factor[top:bottom], factor[:top].T, out=square[top:bottom, :top])
+            else:
+                square[bottom:, top:bottom] = square[top:bottom, bottom:].T
 
         run.map(fill, spans(len(variables), _STRIPE))
         return square

@@ -8,6 +8,7 @@ from scipy.linalg import lapack
 
 from squicx.protocol.sparse import row_indices, with_values
 from squicx.protocol.types import Array
+from squicx.runtime.run import Run
 from squicx.solvers.component import Certificate, Component
 
 EXACT_UP_TO = 600
@@ -105,10 +106,10 @@ def _sampled(
     """
     size, backend, run = component.size, component.backend, component.run
     probes = rng.choice([-1.0, 1.0], (size, _PROBES))
-    guess = probes if W is None else _multiply(W, probes)
+    guess = probes if W is None else _multiply(W, probes, run)
     residual = probes - precision @ guess
     typical = float(np.linalg.norm(residual)) / math.sqrt(_PROBES * size)
-    accuracy = min(max(3e-3 * typical, 1e-13) * math.sqrt(size), 1e-2)
+    accuracy = min(max(1e-2 * typical, 1e-13) * math.sqrt(size), 1e-2)
     solved = backend.solve_definite(precision, probes, guess, accuracy, run)
     if solved is None:
         return _INDEFINITE
@@ -124,7 +125,7 @@ def _sampled(
     columns = np.unique(np.concatenate([*chosen, rng.choice(size, _PER_KIND)]))
     worst, is_seen = 0.0, np.zeros(size, bool)
     for _ in range(4):
-        inverse = _inverse_rows(component, precision, W, columns, 1e-3 * min(typical, 1e-4))
+        inverse = _inverse_rows(component, precision, W, columns, 3e-3 * min(typical, 1e-4))
         if inverse is None:
             return _INDEFINITE
         # By symmetry, a violation in row i of these columns is one of column i too.
@@ -154,9 +155,11 @@ def _inverse_rows(
     return None if solved is None else solved.T
 
 
-def _multiply(W: Array | sp.csr_array, probes: Array) -> Array:
+def _multiply(W: Array | sp.csr_array, probes: Array, run: Run) -> Array:
     """W @ probes, with the unit diagonal that W has at the optimum."""
-    return W @ probes.astype(W.dtype) + (1 - W.diagonal())[:, None] * probes
+    halves = [np.ascontiguousarray(half, W.dtype) for half in np.hsplit(probes, 2)]
+    product = np.hstack(run.map(W.__matmul__, halves)) if sp.issparse(W) else W @ np.hstack(halves)
+    return product + (1 - W.diagonal())[:, None] * probes
 
 
 def _largest_unmet(component: Component, precision: sp.csr_array) -> Array:

@@ -21,6 +21,8 @@ from squicx.solvers.sweeping import DenseSweeper, Failed, OutOfSweeps, SparseSwe
 _STORAGES = ("auto", "dense", "sparse")
 # Under this spectral radius of the soft-thresholded S, W dies away along the graph.
 _DECAY = 0.9
+# Under this one, it is also a good guess of the coefficients.
+_FIRST_ORDER = 0.7
 # A sparse W pays under a spectral radius and from a size.
 _SPARSE_WHEN = ((_DECAY, 1500), (3.0, 5000))
 # A sparse entry costs about this many dense ones.
@@ -76,6 +78,8 @@ class ColumnSolver:
         component.run.check()
         soft = starts.soft_threshold(component)
         radius = starts.spectral_radius(soft)
+        if start is None and radius < _FIRST_ORDER:
+            sweeping.regressions = sweeping.regressions._replace(coefficients=soft)
         can_be_dense = component.run.fits(_dense_bytes(component, np.float32))
         prefers_sparse = any(
             radius < most and component.size >= least for most, least in _SPARSE_WHEN

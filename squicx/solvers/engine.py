@@ -86,7 +86,7 @@ class GlassoEngine:
             check_capacity(source, form, self.options.tol, self.run)
             if source.size <= EXACT_UP_TO and not isinstance(source, MatrixSource):
                 everything = np.arange(source.size)
-                whole = source.block(everything, everything)
+                whole = source.square(everything, np.ones(source.size), np.float64, self.run)
                 source = self._source = MatrixSource(whole, source.is_semidefinite)
             self._large = source.large_entries(floor_of(form), self._backend, self.run)
         self._screened_down_to = form.level

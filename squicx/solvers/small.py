@@ -84,12 +84,12 @@ def _problems(
     for group in groups:
         part = slice(end, end := end + group.size * group.shape[1])
         stacks = [array[part].reshape(*group.shape, -1) for array in (S, penalty, guess)]
-        W[part] = _start(*stacks, is_warm=start is not None).ravel()
+        W[part] = _start(start is not None, *stacks).ravel()
     sizes = np.concatenate([np.full(*group.shape) for group in groups])
     return SmallProblems(sizes, S, penalty, W, guess)
 
 
-def _start(S: Array, penalty: Array, guess: Array, is_warm: bool) -> Array:
+def _start(is_warm: bool, S: Array, penalty: Array, guess: Array) -> Array:
     if is_warm and starts.is_definite(guess):
         W = starts.clip_to_box(np.linalg.inv(guess), S, penalty)
         if starts.is_definite(W):
