@@ -114,7 +114,7 @@ def _scan(
             for i in range(group * TILE_ROWS, min((group + 1) * TILE_ROWS, bottom)):
                 mask = masks[i - group * TILE_ROWS]
                 while mask:
-                    j = panel * TILE_COLS + np.int64(trailing_zeros(mask))
+                    j = panel * TILE_COLS + np.int64(trailing_zeros(mask))  # type: ignore[call-arg]
                     mask &= mask - np.uint64(1)
                     if j < stop and (j > i or not upper):
                         value = dot(left[i], right[j])

@@ -49,8 +49,11 @@ def lines(
             middle = values.median()
             (handles[label],) = axes.plot(middle.index, middle, markersize=5, **styles[label])
             axes.vlines(middle.index, values.min(), values.max(), styles[label]["color"])
-        axes.set(xlabel=xlabel or x, ylabel=ylabel or y, **{f"{a}scale": "log" for a in log})
-        for name in log:
+        axes.set(xlabel=xlabel or x, ylabel=ylabel or y)
+        for name in (
+            name for name in log if (part[{"x": x, "y": y}[name]].astype(float) > 0).any()
+        ):
+            axes.set(**{f"{name}scale": "log"})
             _label_log_axis(getattr(axes, f"{name}axis"))
         axes.set_title(title, parse_math=False)
         axes.grid(alpha=0.25)

@@ -6,11 +6,11 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, nullcontext, redirect_stderr, redirect_stdout
-from pathlib import Path
 from traceback import format_exception
 from typing import TYPE_CHECKING, Any
 
 from squicx.errors import InputError, import_optional
+from squicx.io.atomic import user_path
 
 if TYPE_CHECKING:
     from squicx.cli.config import Config
@@ -117,7 +117,7 @@ def _npy_slice(settings: dict[str, Any], comm: Any) -> Any:
     from squicx.problem.checks import is_constant
 
     options = dict(settings)
-    name, path = options.pop("name"), Path(options.pop("path", None) or "").expanduser()
+    name, path = options.pop("name"), user_path(options.pop("path", None) or "")
     is_turned = options.pop("transpose", None)
     if name != "file" or path.suffix.lower() != ".npy" or ReadOptions(**options) != ReadOptions():
         return None

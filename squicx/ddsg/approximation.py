@@ -18,7 +18,7 @@ from squicx.ddsg.box import Box
 from squicx.ddsg.checks import choice, describe_point, new_run, real_array
 from squicx.ddsg.grid import Grid
 from squicx.errors import InputError
-from squicx.io.atomic import write_files
+from squicx.io.atomic import user_path, write_files
 from squicx.protocol.grids import GridLayout, TraceableGridKernels
 from squicx.protocol.types import Array
 from squicx.runtime.run import Run
@@ -198,7 +198,7 @@ def load(
 ) -> Approximation:
     """Read what `Approximation.save` wrote, or a checkpoint of a time iteration."""
     try:
-        with Path(path).expanduser().open("rb") as file:
+        with user_path(path).open("rb") as file:
             saved = dict(np.load(file, allow_pickle=False))
         is_later = int(saved["ddsg_format"]) > _FORMAT
         if not is_later:

@@ -21,7 +21,7 @@ from squicx.ddsg.quadrature import Quadrature, checked_rule
 from squicx.ddsg.sharing import on_first_rank
 from squicx.ddsg.solution import Solution
 from squicx.errors import ConvergenceWarning, InputError
-from squicx.io.atomic import check_folder
+from squicx.io.atomic import check_folder, user_path
 from squicx.runtime.run import Run, Stopped
 
 _SECONDS_BETWEEN_CHECKPOINTS = 10.0
@@ -120,7 +120,7 @@ class _Checkpoint:
     """Only the first rank touches the file."""
 
     def __init__(self, path: str | os.PathLike[str] | None, comm: Any) -> None:
-        self.path = None if path is None else Path(path).expanduser()
+        self.path = None if path is None else user_path(path)
         self.comm, self.written = comm, -math.inf
 
     def read(self) -> Approximation | None:

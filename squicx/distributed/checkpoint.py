@@ -89,7 +89,7 @@ class Checkpoint:
 def checked_folder(folder: Any) -> Path:
     if not isinstance(folder, str | os.PathLike) or not str(folder):
         raise InputError(f"checkpoint must be the name of a folder, not {folder!r}.")
-    return Path(folder).expanduser()
+    return Path(os.path.expanduser(folder))  # noqa: PTH111  (it accepts a name such as ~run)
 
 
 def digest(*parts: Array | str | float) -> str:

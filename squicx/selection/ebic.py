@@ -138,6 +138,12 @@ class Ebic(Criterion):
         return "No graph on this grid has a refit. Try larger alphas, or refit=False."
 
     def why_empty(self) -> str:
+        if any(math.isinf(score) for _, score in self._by_graph.values()):
+            return (
+                "The search ended at graphs that have no refit, since some variables are nearly "
+                "exact combinations of their neighbours. Outliers often cause that. Try "
+                'correlation="spearman", logs, a target degree, or more samples.'
+            )
         tries = ['"cv" or "stars" as the criterion', "a target degree"]
         if self.gamma > 0:
             tries.insert(0, "gamma=0")

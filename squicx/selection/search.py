@@ -116,12 +116,16 @@ class Search:
 
     def _refine(self) -> None:
         for _ in range(self.criterion.refinements):
-            levels = self.levels
-            gaps = [levels[k : k + 2] for k in self.criterion.gaps(self.scores) if k >= 0]
+            levels, scores = self.levels, self.scores
+            # Next to a penalty with no score, even a narrow gap may hold all the usable graphs.
             middles = [
-                math.sqrt(gap[0] * gap[1])
-                for gap in gaps
-                if len(gap) == 2 and gap[0] > gap[1] * self.criterion.finest_step
+                math.sqrt(levels[k] * levels[k + 1])
+                for k in self.criterion.gaps(scores)
+                if 0 <= k < len(levels) - 1
+                and (
+                    levels[k] > levels[k + 1] * self.criterion.finest_step
+                    or (np.isinf(scores[k + 1]) and levels[k + 1] > 0)
+                )
             ]
             middles = [level for level in middles if self.ladder.solve(level) is not None]
             self.ladder.run.check()
