@@ -134,3 +134,10 @@ def test_units_do_not_change_the_graph():
 def test_khan_ends_with_a_network():
     choice = squicx.select(datasets.khan().samples, standardize=True)
     assert 0.6 < choice.alpha < 0.75 and choice.fit.n_edges > 1000 and choice.fit.converged
+
+
+def test_an_empty_graph_blames_outliers_when_denser_graphs_have_no_refit():
+    X = np.random.default_rng(0).standard_normal((12, 60))
+    X[0] += 1000
+    choice = squicx.select(X, "ebic", alphas=[1.0, 0.9], extend=False, standardize=True)
+    assert choice.fit.n_edges == 0 and "spearman" in choice.reason
