@@ -13,7 +13,7 @@ from typing import Self, TypeVar
 
 from squicx.runtime.memory import available_memory, parse_size
 from squicx.runtime.progress import Progress
-from squicx.runtime.threads import default_threads, single_threaded_blas
+from squicx.runtime.threads import default_threads, limit_blas_here, single_threaded_blas
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -112,7 +112,7 @@ class Run:
                 queue.clear()  # After a failure, the other threads take nothing new.
                 self._local.is_mapping = False
 
-        self._pool = self._pool or ThreadPoolExecutor(self.threads - 1, "squicx")
+        self._pool = self._pool or ThreadPoolExecutor(self.threads - 1, "squicx", limit_blas_here)
         others = [self._pool.submit(drain) for _ in range(min(self.threads, len(items)) - 1)]
         try:
             drain()

@@ -4,6 +4,7 @@ import os
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
@@ -16,30 +17,48 @@ def default_threads() -> int:
     return max(1, min(cores or 1, int(asked)) if asked.isdigit() else cores or 1)
 
 
+@cache
+def _blas_libraries() -> list[Any]:
+    import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be found)
+
+    return ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+def _set_threads(library: Any, count: int) -> None:
+    library.set_num_threads(count)
+    # From threadpoolctl 3.8, only the thread that set a limit may change it, until it lets go.
+    if hasattr(library, "clear_controlling_thread"):
+        library.clear_controlling_thread()
+
+
+def limit_blas_here() -> None:
+    """Workers call this too, for the builds of BLAS that keep a limit for each thread."""
+    for library in _blas_libraries():
+        if library.num_threads != 1:
+            _set_threads(library, 1)
+
+
 class _BlasLimit:
     """The limit is process-wide, so the first user sets it and the last one lifts it."""
 
     def __init__(self) -> None:
         self.lock = threading.Lock()
         self.users = 0
-        self.controller: ThreadpoolController | None = None
-        self.limiter: Any = None
+        self.before: list[int] = []
 
     def acquire(self) -> None:
         with self.lock:
-            if self.controller is None:
-                import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be found)
-
-                self.controller = ThreadpoolController()
             if self.users == 0:
-                self.limiter = self.controller.limit(limits=1, user_api="blas")
+                self.before = [library.num_threads for library in _blas_libraries()]
+                limit_blas_here()
             self.users += 1
 
     def release(self) -> None:
         with self.lock:
             self.users -= 1
             if self.users == 0:
-                self.limiter.restore_original_limits()
+                for library, count in zip(_blas_libraries(), self.before, strict=True):
+                    _set_threads(library, count)
 
     def renew_lock(self) -> None:
         self.lock = threading.Lock()

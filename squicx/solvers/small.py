@@ -108,4 +108,4 @@ def _is_proven(screened: Screened, problems: SmallProblems, solved: SmallSolutio
     lengths = np.repeat(sizes, sizes)
     row_sums = np.add.reduceat(np.abs(solved.precision), np.cumsum(lengths) - lengths)
     norms = np.maximum.reduceat(row_sums, np.cumsum(sizes) - sizes)
-    return is_guaranteed | (np.maximum(solved.kkt * sizes, starts.SINGULAR) * norms < 1)
+    return is_guaranteed | (np.maximum(solved.kkt * sizes, starts.SINGULAR) < 1 / norms.clip(1))

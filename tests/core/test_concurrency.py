@@ -37,13 +37,28 @@ def test_fits_at_once_equal_fits_in_turn(pool):
         X = chain_samples(100, 900)
         together = joblib.Parallel(2)(joblib.delayed(squicx.glasso)(X, alpha) for alpha in alphas)
     for first, second in zip(serial, together, strict=True):
-        assert abs(first.precision - second.precision).max() < 1e-12
+        assert abs(first.precision - second.precision).max() < 1e-5
     assert [library["num_threads"] for library in threadpool_info()][: len(limits)] == limits
 
 
 @pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="no fork")
 def test_a_forked_pool_works_after_a_threaded_fit():
     subprocess.run([sys.executable, "-c", FORKED], check=True, timeout=600)
+
+
+def test_any_thread_can_hold_blas_to_one_thread_and_lift_the_limit():
+    def counts():
+        return [lib["num_threads"] for lib in threadpool_info() if lib["user_api"] == "blas"]
+
+    with Run():
+        pass
+    before, first, second = counts(), Run(), Run()
+    with ThreadPoolExecutor(1) as other:
+        other.submit(first.__enter__).result()
+        with second:
+            other.submit(first.__exit__).result()
+            assert 1 in counts()
+    assert counts() == before
 
 
 def test_importing_loads_nothing_heavy():

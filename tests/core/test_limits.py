@@ -51,9 +51,8 @@ def test_ctrl_c_ends_with_a_valid_fit_and_restores_the_handler(monkeypatch):
             _thread.interrupt_main()
 
     monkeypatch.setattr(Run, "report", interrupt_in_sweeps)
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
     fit = stopped_fit(one_factor(30, 200), 0.2)
-    assert signal.signal(signal.SIGINT, before) is signal.default_int_handler
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
     assert (fit.status, fit.n_iter) == ("interrupted", 1)
 
 
@@ -61,10 +60,8 @@ def test_ctrl_c_is_not_swallowed_by_a_fit_that_outruns_it(monkeypatch):
     X = chain_samples(30, 2)
     monkeypatch.setattr(session, "_QUICK_SECONDS", np.inf)
     monkeypatch.setattr(Run, "fits", lambda *_: _thread.interrupt_main() or True)
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.raises(KeyboardInterrupt):
         squicx.glasso(X, 0.1)
-    signal.signal(signal.SIGINT, before)
 
 
 def test_a_finished_fit_frees_its_working_memory_without_the_garbage_collector():
