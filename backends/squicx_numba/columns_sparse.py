@@ -47,8 +47,8 @@ def sparse_sweep(
         return W, coefficients, change
 
     W, coefficients, changes = zip(*run.map(update, spans(size, _COLUMNS_PER_TASK)), strict=True)
-    regressions = Regressions(_stack(coefficients, size), pivots)
-    return SparseState(_stack(W, size), regressions), max(changes)
+    regressions = Regressions(_stack(coefficients, size, run), pivots)
+    return SparseState(_stack(W, size, run), regressions), max(changes)
 
 
 def _rows(matrix: sp.csr_array) -> Rows:
@@ -56,10 +56,16 @@ def _rows(matrix: sp.csr_array) -> Rows:
     return matrix.indptr.astype(np.int64), indices, matrix.data.astype(float, copy=False)
 
 
-def _stack(pieces: tuple[Rows, ...], size: int) -> sp.csr_array:
+def _stack(pieces: tuple[Rows, ...], size: int, run: Run) -> sp.csr_array:
     ends = np.cumsum(np.concatenate([[0], *(np.diff(piece[0]) for piece in pieces)]))
-    indices = np.concatenate([piece[1] for piece in pieces]).view(np.int32)
-    data = np.concatenate([piece[2] for piece in pieces])
+    indices, data = np.empty(ends[-1], np.int32), np.empty(ends[-1])
+
+    def copy(task: int) -> None:
+        start = ends[task * _COLUMNS_PER_TASK]
+        part = slice(start, start + len(pieces[task][1]))
+        indices[part], data[part] = pieces[task][1:]
+
+    run.map(copy, range(len(pieces)))
     indptr = ends.astype(np.int32 if ends[-1] < 2**31 else np.int64)
     return sp.csr_array((data, indices, indptr), shape=(size, size))
 

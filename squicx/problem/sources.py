@@ -92,6 +92,9 @@ class SampleSource(Source):
         return self.factor.shape[0] > self.factor.shape[1]
 
     def block(self, rows: Array, cols: Array) -> Array:
+        if 2 * len(cols) > self.size > _TILE and 2 * len(rows) < self.factor.shape[1]:
+            # Computing the unwanted columns too is cheaper than copying most of the factor.
+            return (self._rows(rows) @ self.factor.T).take(cols, axis=1)
         return self._rows(rows) @ self._rows(cols).T
 
     def square(self, variables: Array, scale: Array, dtype: type, run: Run) -> Array:
@@ -141,6 +144,7 @@ class MatrixSource(Source):
 
 
 def _as_slice(indices: Array) -> slice | Array:
-    """Consecutive indices as a slice, which spares a copy."""
-    is_range = len(indices) > 0 and bool((np.diff(indices) == 1).all())
-    return slice(indices[0], indices[-1] + 1) if is_range else indices
+    """Evenly spaced indices as a slice, which spares a copy."""
+    step = indices[1] - indices[0] if len(indices) > 1 else 1
+    is_range = len(indices) > 0 and step > 0 and bool((np.diff(indices) == step).all())
+    return slice(indices[0], indices[-1] + 1, step) if is_range else indices

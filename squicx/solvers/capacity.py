@@ -49,7 +49,8 @@ class _Sample:
     def __init__(self, source: Source, weights: Array, tol: float, shape: tuple[int, int]) -> None:
         rng, size = np.random.default_rng(0), source.size
         self._source, self._weights, self._tol = source, weights, tol
-        rows, self._cols = (np.sort(rng.choice(size, min(k, size), replace=False)) for k in shape)
+        rows = np.sort(rng.choice(size, min(shape[0], size), replace=False))
+        self._cols = np.arange(0, size, -(-size // shape[1]))
         self.ratios = self._ratios(rows)
         self._per_col = size / len(self._cols)
 
