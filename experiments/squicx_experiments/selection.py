@@ -72,9 +72,10 @@ def _timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
 def _path(study: Study, settings: Settings, name: str, add: Callable[..., None]) -> None:
     samples, last, _ = workloads.load(name)
     options = _options(study)
-    # This also loads the kernels. The tiny budget ends it after its second penalty.
+    # The tiny budget ends it after its second penalty.
     top = squicx.path(samples, max_degree=1e-9, **options).alphas[0]
     alphas = np.geomspace(top, last, _PATH_LENGTH).tolist()
+    squicx.path(samples, alphas, **options)  # Loads the kernels of every size of component.
     alone = [_timed(partial(squicx.glasso, samples, alpha, **options))[0] for alpha in alphas]
     hardest = partial(squicx.glasso, samples, alphas[int(np.argmax(alone))], **options)
     single, fit = _timed(hardest, settings.repeats)
