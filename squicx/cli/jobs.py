@@ -15,9 +15,9 @@ from squicx.cli.compose import Composed, compose_jobs
 from squicx.cli.config import Config, Job
 from squicx.cli.typed import REQUIRED, Key, checked, keys_of
 from squicx.errors import InputError
-from squicx.io.atomic import user_path
 from squicx.problem.checks import check_choice
 from squicx.runtime.memory import parse_size
+from squicx.runtime.paths import user_path
 
 _FIT_ONLY = {
     "method",

@@ -10,7 +10,7 @@ from traceback import format_exception
 from typing import TYPE_CHECKING, Any
 
 from squicx.errors import InputError, import_optional
-from squicx.io.atomic import user_path
+from squicx.runtime.paths import user_path
 
 if TYPE_CHECKING:
     from squicx.cli.config import Config

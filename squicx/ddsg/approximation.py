@@ -18,9 +18,10 @@ from squicx.ddsg.box import Box
 from squicx.ddsg.checks import choice, describe_point, new_run, real_array
 from squicx.ddsg.grid import Grid
 from squicx.errors import InputError
-from squicx.io.atomic import user_path, write_files
+from squicx.io.atomic import write_files
 from squicx.protocol.grids import GridLayout, TraceableGridKernels
 from squicx.protocol.types import Array
+from squicx.runtime.paths import user_path
 from squicx.runtime.run import Run
 
 if TYPE_CHECKING:

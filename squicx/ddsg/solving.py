@@ -21,7 +21,8 @@ from squicx.ddsg.quadrature import Quadrature, checked_rule
 from squicx.ddsg.sharing import on_first_rank
 from squicx.ddsg.solution import Solution
 from squicx.errors import ConvergenceWarning, InputError
-from squicx.io.atomic import check_folder, user_path
+from squicx.io.atomic import check_folder
+from squicx.runtime.paths import user_path
 from squicx.runtime.run import Run, Stopped
 
 _SECONDS_BETWEEN_CHECKPOINTS = 10.0

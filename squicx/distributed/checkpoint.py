@@ -21,6 +21,7 @@ from squicx.errors import InputError
 from squicx.problem.data import Covariance
 from squicx.problem.samples import as_samples
 from squicx.protocol.types import Array, Entries
+from squicx.runtime.paths import user_path
 from squicx.runtime.run import spans
 
 FORMAT = 1
@@ -89,7 +90,7 @@ class Checkpoint:
 def checked_folder(folder: Any) -> Path:
     if not isinstance(folder, str | os.PathLike) or not str(folder):
         raise InputError(f"checkpoint must be the name of a folder, not {folder!r}.")
-    return Path(os.path.expanduser(folder))  # noqa: PTH111  (it accepts a name such as ~run)
+    return user_path(folder)
 
 
 def digest(*parts: Array | str | float) -> str:

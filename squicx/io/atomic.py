@@ -19,6 +19,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from squicx.errors import DataWarning, InputError
+from squicx.runtime.paths import user_path
 from squicx.runtime.run import spans
 
 Folder: TypeAlias = str | os.PathLike[str]
@@ -32,11 +33,6 @@ ROWS_AT_A_TIME = 50_000
 _FORMULA = re.compile(r"\s*[=+\-@\uff1d\uff0b\uff0d\uff20]|[\t\r]")
 _SIGNED_NUMBER = re.compile(r"[+-](\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _NEEDS_QUOTES = re.compile(r'[",;\t\r\n]')
-
-
-def user_path(path: Folder) -> Path:
-    """Expand ~ as a shell does. `Path.expanduser` fails on a name such as ~genes.csv."""
-    return Path(os.path.expanduser(path))  # noqa: PTH111
 
 
 def check_folder(folder: Folder, names: Iterable[str] = ()) -> None:

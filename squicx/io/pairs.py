@@ -7,7 +7,7 @@ from collections.abc import Collection
 from pathlib import Path
 
 from squicx.errors import InputError
-from squicx.io.atomic import unguarded, user_path
+from squicx.io.atomic import unguarded
 from squicx.io.readers.cells import Row, parse_number
 from squicx.io.readers.delimited import split_lines
 from squicx.io.readers.opening import open_file, text_lines
@@ -15,6 +15,7 @@ from squicx.io.readers.tables import workbook_rows
 from squicx.io.reading import naming_file
 from squicx.io.table import ReadOptions
 from squicx.problem.penalty import Penalty, Variable
+from squicx.runtime.paths import user_path
 
 _END_NAME = re.compile(
     r"source|target|from|to|(node|name|var|variable|gene|protein|item)[ ._]?[12ab]", re.IGNORECASE

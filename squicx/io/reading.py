@@ -14,7 +14,6 @@ import scipy.sparse as sp
 
 from squicx.errors import DataWarning, InputError
 from squicx.io import doubts
-from squicx.io.atomic import user_path
 from squicx.io.choosing import choose, matching
 from squicx.io.readers.cells import parse_number
 from squicx.io.readers.formats import find_reader
@@ -26,6 +25,7 @@ from squicx.problem.checks import find_cells
 from squicx.problem.data import Covariance
 from squicx.problem.matrix import looks_like_covariance
 from squicx.problem.samples import counted
+from squicx.runtime.paths import user_path
 
 __all__ = ["ReadOptions", "Table", "read", "read_table"]
 

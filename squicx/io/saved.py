@@ -14,8 +14,9 @@ import scipy.sparse as sp
 
 from squicx.errors import InputError
 from squicx.fit import Fit, LogDeterminant
-from squicx.io.atomic import Content, Folder, user_path
+from squicx.io.atomic import Content, Folder
 from squicx.problem.penalty import Penalty
+from squicx.runtime.paths import user_path
 
 FORMAT = 1
 FIT_FILES = ("fit.json", "precision.npz", "omega.npz", "alpha.npz")

@@ -16,7 +16,7 @@ from squicx.runtime.run import Stopped
 from squicx.solvers import existence, starts
 from squicx.solvers.certificate import make_definite
 from squicx.solvers.component import Component, Goal, Solution
-from squicx.solvers.sweeping import DenseSweeper, Failed, OutOfSweeps, SparseSweeper, Sweeping
+from squicx.solvers.sweeping import DenseSweeper, Failed, SparseSweeper, Sweeping
 
 _STORAGES = ("auto", "dense", "sparse")
 # Under this spectral radius of the soft-thresholded S, W dies away along the graph.
@@ -25,8 +25,8 @@ _DECAY = 0.9
 _FIRST_ORDER = 0.7
 # A sparse W pays under a spectral radius and from a size.
 _SPARSE_WHEN = ((_DECAY, 1500), (3.0, 5000))
-# A sparse entry costs about this many dense ones.
-_SPARSE_COST = 12
+# A sparse W that is fuller than this costs several times as much as a dense one.
+_FULL_SHARE = 0.25
 
 
 @dataclass(frozen=True)
@@ -64,8 +64,6 @@ class ColumnSolver:
             return self._converge(sweeping, start)
         except Failed:
             detail = "The column method made no more progress."
-        except OutOfSweeps:
-            status = "max_iter"
         except Stopped as stop:
             status, detail = stop.status, stop.detail
         last = starts.assemble(sweeping.regressions)
@@ -96,7 +94,7 @@ class ColumnSolver:
         component = sweeping.component
 
         def is_hopeless(state: SparseState) -> bool:
-            is_full = state.W.nnz * _SPARSE_COST > 3 * component.size**2
+            is_full = state.W.nnz > _FULL_SHARE * component.size**2
             gives_way = is_full and can_be_dense and self.storage == "auto"
             return gives_way or not (state.regressions.pivots > 0).all()
 

@@ -90,10 +90,11 @@ def _has_minimum(component: Component, precision: sp.csr_array | None) -> bool:
 
 def _invert(component: Component, goal: Goal) -> Solution:
     """With no penalty, the answer is the inverse of S."""
-    inverse = dense_inverse(S := component.dense())
+    inverse = dense_inverse(component.dense())
     if inverse is None or inverse.diagonal().max() * SINGULAR > 1:
-        S = component.dense()
-        is_singular = component.source.is_semidefinite or np.linalg.eigvalsh(S)[0] > -1e-6
+        is_singular = (
+            component.source.is_semidefinite or np.linalg.eigvalsh(component.dense())[0] > -1e-6
+        )
         raise existence.no_minimum(is_singular)
     precision = sp.csr_array(inverse)
     certificate = certify_exactly(component, precision)

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from squicx.protocol.columns import DenseSweeps, Regressions, SparseState
 from squicx.protocol.types import Array
+from squicx.runtime.run import Stopped
 from squicx.solvers.certificate import certify
 from squicx.solvers.component import Component, Goal, Iteration, Solution
 from squicx.solvers.starts import assemble
@@ -23,10 +24,6 @@ class Failed(Exception):
 
     def __init__(self, has_settled: bool = False) -> None:
         self.has_settled = has_settled
-
-
-class OutOfSweeps(Exception):
-    pass
 
 
 class Sweeper(Protocol):
@@ -128,7 +125,7 @@ class Sweeping:
         self.coarsest = min(max(least / 40, 1e-6), _FIRST_ACCURACY)
 
     def run(self, sweeper: Sweeper, relaxation: float | None, growth: float) -> Solution:
-        """Raises `Failed`, `OutOfSweeps` or `Stopped` if it does not converge.
+        """Raises `Failed` or `Stopped` if it does not converge.
 
         `growth` is a guess of `kkt` over the change in W, which each certificate corrects. With
         no `relaxation` given, it follows the rate of convergence.
@@ -170,7 +167,7 @@ class Sweeping:
     def _sweep(self, sweeper: Sweeper, accuracy: float, relaxation: float) -> float:
         run, most = self.component.run, self.goal.max_iter
         if len(self.history) >= (_DEFAULT_MAX_SWEEPS if most is None else most):
-            raise OutOfSweeps
+            raise Stopped("max_iter")
         with run.phase("sweeps"):
             change = sweeper.sweep(accuracy, relaxation)
             self.regressions = sweeper.regressions()
