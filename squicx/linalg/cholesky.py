@@ -14,8 +14,9 @@ from scipy.linalg import lapack
 from scipy.sparse.linalg import splu, spsolve_triangular
 
 from squicx.errors import import_optional
-from squicx.linalg.symbolic import Analysis, analyse, minimum_degree, supernodes
+from squicx.linalg.symbolic import analyse, full_analysis, minimum_degree, supernodes
 from squicx.protocol.newton import Factor
+from squicx.protocol.supernodal import Analysis
 from squicx.protocol.types import Array
 
 ENGINES = ("auto", "cholmod", "superlu", "dense")
@@ -69,7 +70,7 @@ def plan_cholesky(pattern: sp.csr_array, engine: str, fits: Callable[[float], bo
     """Analyse a symmetric pattern. "auto" takes the quickest engine whose memory `fits`."""
     size = pattern.shape[0]
     if engine == "auto" and size <= _ALWAYS_DENSE:
-        return Plan("dense", Analysis.full(size))
+        return Plan("dense", full_analysis(size))
     if engine == "cholmod":
         import_optional("sksparse.cholmod", "cholmod", 'cholesky="cholmod"')
     has_cholmod = engine != "superlu" and _cholmod() is not None

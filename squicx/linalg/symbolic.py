@@ -1,7 +1,6 @@
 """What the pattern alone says about a Cholesky factor: ordering, column counts, supernodes."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
@@ -10,7 +9,8 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import spilu
 
 from squicx.protocol.newton import WIDEST_SUPERNODE
-from squicx.protocol.sparse import submatrix, with_values
+from squicx.protocol.sparse import row_indices, submatrix, with_values
+from squicx.protocol.supernodal import Analysis
 from squicx.protocol.types import Array
 
 # Blocks this narrow cost more in overhead than in the zeros that padding them adds.
@@ -19,24 +19,9 @@ _NARROW_SUPERNODE = 8
 _COMPILE_FROM = 5_000
 
 
-@dataclass(frozen=True)
-class Analysis:
-    """`counts[j]` is the number of entries in column j of the factor of `T[order][:, order]`."""
-
-    order: Array
-    counts: Array
-
-    @classmethod
-    def full(cls, size: int) -> "Analysis":
-        return cls(np.arange(size, dtype=np.int32), np.arange(size, 0, -1))
-
-    @property
-    def entries(self) -> int:
-        return int(self.counts.sum())
-
-    @property
-    def flops(self) -> float:
-        return float(np.square(self.counts, dtype=float).sum())
+def full_analysis(size: int) -> Analysis:
+    columns = np.arange(size, dtype=np.int32)
+    return Analysis(columns, np.arange(size, 0, -1), columns + 1)
 
 
 def analyse(pattern: sp.csr_array, ordering: Callable[[sp.csr_array], Array]) -> Analysis:
@@ -47,14 +32,31 @@ def analyse(pattern: sp.csr_array, ordering: Callable[[sp.csr_array], Array]) ->
     order = np.flatnonzero(~is_hub)
     if len(order):
         order = order[ordering(submatrix(pattern, order))]
-    order = np.concatenate([order, np.flatnonzero(is_hub)]).astype(np.int32)
-    graph = pattern.indptr.astype(np.int64), pattern.indices.astype(np.int32)
+    return analyse_in_order(pattern, np.concatenate([order, np.flatnonzero(is_hub)]))
+
+
+def analyse_in_order(pattern: sp.csr_array, order: Array) -> Analysis:
+    order, size = order.astype(np.int32), len(order)
+    graph = pattern.indptr.astype(np.int64), pattern.indices.astype(np.int32, copy=False)
     parent = _fast(_elimination_tree, pattern.nnz)(*graph, order, _inverse(order))
     place = _fast(_postorder_places, pattern.nnz)(parent)
     by_place = _inverse(place)
     order, parent = order[by_place], np.append(place, np.int32(size))[parent[by_place]]
     counts = _fast(_column_counts, pattern.nnz)(*graph, order, _inverse(order), parent)
-    return Analysis(order, counts)
+    return Analysis(order, counts, parent)
+
+
+def nested_dissection(pattern: sp.csr_array) -> Array:
+    """METIS' ordering, which puts the variables that separate the graph last."""
+    import pymetis
+
+    index, rows = pymetis.zero_copy_dtype(), row_indices(pattern)
+    is_edge = rows != pattern.indices
+    if not is_edge.any():
+        return np.arange(pattern.shape[0])
+    ends = np.append(0, np.cumsum(np.bincount(rows[is_edge], minlength=pattern.shape[0])))
+    graph = pymetis.CSRAdjacency(ends.astype(index), pattern.indices[is_edge].astype(index))
+    return np.asarray(pymetis.nested_dissection(graph)[0])
 
 
 def minimum_degree(pattern: sp.csr_array) -> Array:
