@@ -14,7 +14,9 @@ from squicx_numba import (
     descent,
     grids,
     inversion,
+    pair_lists,
     products,
+    supernodal,
 )
 
 
@@ -44,5 +46,8 @@ class NumbaBackend:
     dense_inverse = staticmethod(inversion.dense_inverse)
     newton_direction = staticmethod(descent.newton_direction)
     sandwich = staticmethod(descent.sandwich)
+    supernodes = staticmethod(supernodal.Supernodes)
+    pair_sandwich = staticmethod(pair_lists.PairSandwich)
+    largest_of_rows = staticmethod(pair_lists.largest_of_rows)
     pair_sweeps = staticmethod(concord.PairSweeps)
     evaluate_grid = staticmethod(grids.evaluate_grid)

@@ -4,6 +4,7 @@ T is a symmetric matrix and W its inverse. Rows and columns have T's own numbers
 method speaks of the factor's order. No result depends on the number of threads.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import scipy.sparse as sp
@@ -62,8 +63,8 @@ class SupernodalFactor(Protocol):
     def selected_inverse(self, run: Run) -> Array:
         """W at every place, in an array that the next call overwrites."""
 
-    def panel(self, first: int, last: int, wanted: Wanted) -> Panel:
-        """Columns `first:last` of W in the factor's order, from the diagonal down.
+    def panels(self, wanted: Wanted) -> Callable[[int, int], Panel]:
+        """A function for columns `first:last` of W in the factor's order, from the diagonal down.
 
         Several threads may call it at once.
         """
@@ -88,5 +89,18 @@ class Supernodes(Protocol):
     def new_factor(self, dtype: type) -> SupernodalFactor: ...
 
 
+Sandwich = Callable[[Array, Run], Array]
+
+
 class FactorKernels(Protocol):
     def supernodes(self, pattern: sp.csr_array, analysis: Analysis) -> Supernodes: ...
+
+    def pair_sandwich(self, rows: Array, cols: Array, outer: Array, size: int) -> Sandwich:
+        """`inner -> outer @ inner @ outer` on a list of pairs, roughly: float32 will do.
+
+        Both matrices are symmetric, and have a value for each pair, which comes once. It is
+        quickest if variables with near numbers have the same neighbours.
+        """
+
+    def largest_of_rows(self, rows: Array, cols: Array, values: Array, quota: int) -> Array:
+        """Whether each pair is among the `quota` largest of its row or column, first come first."""

@@ -86,18 +86,22 @@ class SupernodalFactor:
         self._run(selected.invert, self._nodes.inversion_stages, self._W, room, run)
         return self._W
 
-    def panel(self, first: int, last: int, wanted: Wanted) -> Panel:
-        nodes, pattern, span = self._nodes, wanted.pattern, last - first
+    def panels(self, wanted: Wanted) -> Callable[[int, int], Panel]:
+        nodes, pattern = self._nodes, wanted.pattern
         search = panels.Search(
             *(pattern.indptr.astype(np.int64), pattern.indices.astype(np.int32, copy=False)),
             *(nodes.order, nodes.rank, wanted.floor[nodes.order]),
             *(float(wanted.floor.min()), float(wanted.reach)),
         )
-        depth = int(nodes.stack.place.max()) + 1
         given = self._tree, nodes.stack, search, self._L, self._pivots, *self._numerics
-        with self._scratch((BAND + 2 * depth + span + WIDEST) * span) as scratch:
-            places, values, *large = panels.scan(first, last, *given, scratch)
-        return Panel(places, values, Entries(*large))
+
+        def panel(first: int, last: int) -> Panel:
+            span = last - first
+            with self._scratch((BAND + 2 * nodes.stack.depth + span + WIDEST) * span) as scratch:
+                places, values, *large = panels.scan(first, last, *given, scratch)
+            return Panel(places, values, Entries(*large))
+
+        return panel
 
     def by_columns(self) -> Factor:
         nodes, size = self._nodes, len(self._nodes.order)

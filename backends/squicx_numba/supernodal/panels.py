@@ -15,13 +15,14 @@ from squicx.protocol.types import Array
 from squicx_numba.blas import GEMM, LOWER, NOT_UNIT, PLAIN, RIGHT, TRANSPOSED, TRMM, fortran
 from squicx_numba.compiler import kernel, leaf
 from squicx_numba.supernodal.elimination import BAND, NARROW, flush
-from squicx_numba.supernodal.layout import Tree, shape_of
+from squicx_numba.supernodal.layout import WIDEST, Tree, shape_of
 from squicx_numba.vectors import copy_into, with_room
 
 
 class Stack(NamedTuple):
     """Each row's place on the stack, and the first supernode in each supernode's subtree."""
 
+    depth: int
     place: Array
     first_below: Array
 
@@ -29,7 +30,8 @@ class Stack(NamedTuple):
     def of(cls, tree: Tree) -> "Stack":
         depth, first_below = np.zeros(len(tree.starts), np.int64), np.arange(len(tree.starts))
         _measure(tree, depth, first_below)
-        return cls(np.arange(len(tree.owner)) + (depth - tree.starts)[tree.owner], first_below)
+        place = np.arange(len(tree.owner)) + (depth - tree.starts)[tree.owner]
+        return cls(int(place.max()) + 1, place, first_below)
 
 
 class Search(NamedTuple):
@@ -70,11 +72,12 @@ def scan(
     scratch: Array,
 ) -> tuple[Array, Array, Array, Array, Array]:
     """The wanted places and their values, then the rows, columns and values of large entries."""
-    span, depth = last - first, stack.place.max() + 1
+    span, depth = last - first, stack.depth
     band, X, Y = scratch[: BAND * span], scratch[BAND * span :], scratch[(BAND + depth) * span :]
     slot = np.full(len(tree.starts), -1, np.int64)
     _forward(first, last, tree, L, pivots, tiny, blas, slot, Y, band)
-    places, column, following, head, is_needed = _wanted_by_row(first, last, tree, search)
+    places, column, row_of, following, head, is_needed = _wanted(first, last, tree, search)
+    row_head = np.empty(WIDEST, np.int64)
     values, peaks = np.empty(len(places)), np.empty(depth)
     rows, cols, large = np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0)
     per_floor = np.empty(span, L.dtype)
@@ -92,13 +95,14 @@ def scan(
                 s = stack.first_below[s] - 1
                 continue
         _backward(s, span, tree, stack, L, pivots, tiny, blas, slot[s], X, Y, band)
+        _split_list(head[s], row_of, following, row_head[:width])
         for i in range(tree.starts[s], tree.starts[s + 1]):
             line = X[stack.place[i] * span : (stack.place[i] + 1) * span]
             peaks[stack.place[i]] = peak = _largest(line, per_floor)
             is_large = i > first and peak >= search.floor[i]
             if is_large:
                 copy_into(band, line, span)
-            e = head[i]
+            e = row_head[i - tree.starts[s]]
             while e >= 0:
                 values[e], band[column[e]], e = line[column[e]], 0, following[e]
             if is_large:
@@ -122,27 +126,36 @@ def _largest(line: Array, weights: Array) -> float:
 
 
 @kernel
-def _wanted_by_row(
-    first: int, last: int, tree: Tree, search: Search
-) -> tuple[Array, Array, Array, Array, Array]:
-    """The panel's wanted entries as a linked list for each row, and the supernodes above them."""
+def _wanted(first: int, last: int, tree: Tree, search: Search) -> tuple[Array, ...]:
+    """The panel's wanted entries as a linked list for each supernode, and those above them."""
     most = 0
     for variable in search.order[first:last]:
         most += search.indptr[variable + 1] - search.indptr[variable]
     places, column = np.empty(most, np.int64), np.empty(most, np.int64)
-    following, head = np.empty(most, np.int64), np.full(len(search.order), -1, np.int64)
-    is_needed, count = np.full(len(tree.starts), 0, np.int64), 0
-    is_needed[-1] = 1
+    row_of, following = np.empty(most, np.int64), np.empty(most, np.int64)
+    head, is_needed = np.full(len(tree.starts), -1, np.int64), np.full(len(tree.starts), 0, np.int64)
+    count, is_needed[-1] = 0, 1
     for j in range(first, last):
         for e in range(search.indptr[search.order[j]], search.indptr[search.order[j] + 1]):
             i = search.rank[search.indices[e]]
             if i >= j:
-                places[count], column[count], following[count] = e, j - first, head[i]
-                head[i], count = count, count + 1
                 s = np.int64(tree.owner[i])
+                places[count], column[count], row_of[count] = e, j - first, i - tree.starts[s]
+                following[count], head[s], count = head[s], count, count + 1
                 while not is_needed[s]:
                     is_needed[s], s = 1, tree.parent[s]
-    return places[:count], column, following, head, is_needed
+    return places[:count], column, row_of, following, head, is_needed
+
+
+@leaf
+def _split_list(e: int, row_of: Array, following: Array, row_head: Array) -> None:
+    """Relink a supernode's list, which starts at `e`, as one list for each of its rows."""
+    for row in range(len(row_head)):
+        row_head[row] = -1
+    while e >= 0:
+        after = following[e]
+        following[e], row_head[row_of[e]] = row_head[row_of[e]], e
+        e = after
 
 
 @leaf
