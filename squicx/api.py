@@ -30,6 +30,7 @@ def glasso(
     backend: str | Backend = "numba",
     tol: float = 1e-4,
     max_iter: int | None = None,
+    certificate: str = "auto",
     penalize_diagonal: bool = False,
     standardize: bool = False,
     start: Any = None,
@@ -56,6 +57,9 @@ def glasso(
         backend: "numba", "jax", or a backend object.
         tol: The largest violation of the optimality conditions, `kkt`, that is accepted.
         max_iter: The most sweeps or Newton steps for any component.
+        certificate: What `kkt` covers. "exact" is every entry, at any size. "sampled" is a sample
+            of the columns of each component of over 600 variables. "auto" is exact wherever that
+            adds under about a quarter to the time. `fit.certificate` says which it was.
         penalize_diagonal: Apply the penalty to the diagonal too.
         standardize: Apply the penalty on the correlation scale. The result stays in the data's
             own units.
@@ -94,6 +98,7 @@ def concord(
     backend: str | Backend = "numba",
     tol: float = 1e-4,
     max_iter: int | None = None,
+    certificate: str = "auto",
     standardize: bool = False,
     start: Any = None,
     correlation: Any = "pearson",
@@ -117,6 +122,8 @@ def concord(
         solver: "auto" or "column" (coordinate descent); "cov" or "obs" (HP-CONCORD); "proximal"
             for the cheaper of those two; or a solver object with its own settings.
         max_iter: The most proximal steps, or rounds of the active set.
+        certificate: A converged fit's is always exact. "exact" asks the same of one that stalls
+            or reaches `max_iter`.
 
     Returns:
         A fit whose `omega` is the minimiser O, and whose `precision` is D^(1/2) O D^(1/2) with

@@ -91,6 +91,7 @@ class Fit(Settings):
         kkt: The largest violation of the optimality conditions by `precision`.
         certificate: "exact" if `kkt` covers every entry, "sampled" if it covers the columns
             that look worst and some random ones.
+        asked_certificate: The option `certificate`, as it was given.
         n_iter: The number of iterations.
         history: For each iteration, a dict of `iteration`, `objective`, `kkt`, `step` and the
             entries per row `nnz_precision`, `nnz_factor` and `nnz_covariance`. What a solver
@@ -124,6 +125,7 @@ class Fit(Settings):
     matrices: dict[str, sp.csr_array] = field(default_factory=dict)
     edge_columns: dict[str, sp.csr_array] = field(default_factory=dict)
     ranks: int = 1
+    asked_certificate: str = "auto"
     custom: dict[str, str] = field(default_factory=dict)
     method: str = ""
     ridge: float = 0.0

@@ -133,7 +133,10 @@ class Session:
         if self._checkpoint or team.size > 1:
             problem = self._problem_name(alpha)
             parts = self.method.solver(self.options.solver), self.correlation
-            settings = plain(self.options) | {"backend": None}
+            settings = plain(self.options) | {
+                "backend": None,
+                "certificate": self.options.certificate,
+            }
             call = mark_of([problem, start, parts, settings]) if team.size > 1 else None
             team.check_same("call", call, SAME_CALL)
             keeper = EstimateKeeper(self._checkpoint, problem, team)
@@ -218,6 +221,7 @@ class Session:
             status="stalled" if is_short else str(found.status),
             kkt=found.certificate.kkt,
             certificate="exact" if found.certificate.is_exact else "sampled",
+            asked_certificate=self.options.certificate,
             n_iter=len(found.history),
             history=found.history,
             timings=timings | {"total": self._reported_until - since},

@@ -173,6 +173,7 @@ def unlike(comm, folder):
         "off the diagonal": partial(glasso, squicx.Covariance(S)),
         "sparse": partial(glasso, sp.csr_array(changed)),
         "names": partial(glasso, frame),
+        "certificate": partial(glasso, small, certificate="exact" if last else "auto"),
         "start": partial(glasso, small, start=np.eye(SMALL) * (1 + last)),
         "solver": partial(glasso, small, solver=partial(admm, rho=1 + last)),
         "ridge": partial(squicx.concord, small, 0.4, ridge=last / 10, comm=comm),

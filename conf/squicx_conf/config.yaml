@@ -28,6 +28,7 @@ resampling: {}            # their settings: resampling.level=0.9, resampling.blo
 
 # Accuracy and limits
 tol: 1.0e-4               # the largest kkt that counts as converged
+certificate: auto         # exact checks every entry, sampled some columns; auto is exact if cheap
 max_iter: null
 max_seconds: null
 max_memory: null          # such as 8GB; null is what the machine has

@@ -74,6 +74,7 @@ class Solving:
     solver: Any = "auto"
     backend: Any = "numba"
     threads: int | None = None
+    certificate: str = "auto"
 
 
 @dataclass(eq=False, repr=False, kw_only=True)

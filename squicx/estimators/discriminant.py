@@ -36,7 +36,8 @@ class SparseLDA(Solving, ClassifierMixin, BaseEstimator):
     Args:
         alpha: The penalty. None means 2 sqrt(log p / n).
         priors: The classes' probabilities, in sorted order. None means their shares of the rows.
-        tol, max_iter, penalize_diagonal, solver, backend, threads: As for `squicx.glasso`.
+        tol, max_iter, certificate, penalize_diagonal, solver, backend, threads: As for
+            `squicx.glasso`.
 
     Attributes:
         classes_, priors_, means_, coef_, intercept_: As in scikit-learn's discriminant analysis.

@@ -35,6 +35,7 @@ FIT_FILES = (
 _PLAIN_FIELDS = {
     "status": str,
     "certificate": str,
+    "asked_certificate": str,
     "n_iter": int,
     "ranks": int,
     "notes": list,
@@ -145,7 +146,7 @@ def _read_fit(folder: Path, record: dict[str, Any]) -> Fit:
     _check_version(folder, record["format"])
     defaults = plain(Settings())
     later = {name: defaults[name] for name in defaults.keys() - _FIRST_SETTINGS}
-    record = later | record | {"tol": float(record["tol"])}
+    record = later | {"asked_certificate": "auto"} | record | {"tol": float(record["tol"])}
     kinds = {name: type(value) for name, value in defaults.items() if value is not None}
     for name, kind in (_PLAIN_FIELDS | kinds | {"method": str}).items():
         if not isinstance(record[name], kind):

@@ -66,7 +66,7 @@ class Engine(ABC):
     def __init__(self, method: Any, data: Prepared, options: Options, run: Run) -> None:
         self.method, self.data, self.options, self.run = method, data, options, run
         self.solver, self.backend = method.solver(options.solver), find_backend(options.backend)
-        self.goal = Goal(options.tol, options.max_iter, options.seed)
+        self.goal = Goal(options.tol, options.max_iter, options.seed, options.certificate)
         self.units = np.ones(len(data.scale)) if options.standardize else data.scale
         self.divisors = data.scale / self.units
 

@@ -57,11 +57,15 @@ class Iteration(NamedTuple):
 
 @dataclass(frozen=True)
 class Goal:
-    """The `kkt` to reach, the most iterations to take, and the seed of any random choice."""
+    """The `kkt` to reach, the most iterations to take, and the seed of any random choice.
+
+    `certificate` is the option of that name: "auto", "exact" or "sampled".
+    """
 
     tol: float
     max_iter: int | None = None
     seed: int = 0
+    certificate: str = "auto"
 
     def progress(self, kkt: float) -> float:
         """The share of the way from a residual of 1 down to `tol`."""

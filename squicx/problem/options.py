@@ -9,6 +9,8 @@ from squicx import arguments, registry
 from squicx.problem.checks import MISSING
 from squicx.runtime.memory import parse_size
 
+CERTIFICATES = ("auto", "exact", "sampled")
+
 
 @dataclass(eq=False, kw_only=True)
 class Settings:
@@ -37,6 +39,8 @@ class Options(Settings):
     """Those, the covariates, and the options that say only how the work is done."""
 
     covariates: Any = None
+    # Not among the settings, since a fit's own `certificate` is the kind that it got.
+    certificate: str = "auto"
     max_seconds: float | None = None
     max_memory: float | str | None = None
     threads: int | None = None
@@ -48,6 +52,7 @@ class Options(Settings):
         self.tol = arguments.number("tol", self.tol, 0)
         self.seed = arguments.whole_number("seed", self.seed, 0)
         arguments.choice("missing", self.missing, MISSING)
+        arguments.choice("certificate", self.certificate, CERTIFICATES)
         for name in ("penalize_diagonal", "standardize", "progress"):
             setattr(self, name, arguments.flag(name, getattr(self, name)))
         for name, least in (("max_iter", 0), ("threads", 1)):

@@ -201,6 +201,7 @@ def _python_call(fit: Fit) -> str:
     # These three are shown even at their defaults, which a later release may change.
     usual = plain(Settings(solver="", backend="", tol=0)) | {"ridge": 0, "method": fit.method}
     given = {key: value for key, value in fit.settings.items() if (key, value) not in usual.items()}
+    given |= {} if fit.asked_certificate == "auto" else {"certificate": fit.asked_certificate}
     written = {name: repr(value) for name, value in given.items()} | fit.custom
     written |= {"covariates": repr(fit.covariates)} if fit.covariates else {}
     options = ", ".join(f"{name}={text}" for name, text in written.items())

@@ -27,7 +27,7 @@ def settings_of(fit: Fit, changes: dict[str, Any]) -> tuple[Method, Options]:
     """A fit keeps only the names of objects. All solvers give one answer, so ours stands in."""
     if changes.get("checkpoint") is not None:
         raise InputError("A checkpoint works for a single fit only. Leave it out, or give alpha.")
-    own = plain(fit)
+    own = plain(fit) | {"certificate": fit.asked_certificate}
     if "solver" in fit.custom or not registry.has(fit.method_object.solver_kind, fit.solver):
         own["solver"] = "auto"
     if not registry.has("backend", fit.backend):

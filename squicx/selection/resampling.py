@@ -198,6 +198,8 @@ def _walk(
     limits: _Limits,
 ) -> Outcome[Summary]:
     outcome: Outcome[Summary] = Outcome()
+    # Nobody sees the certificate of a resample.
+    spec = replace(spec, options=replace(spec.options, certificate="sampled"))
     with _WorkerRun(limits) as run:
         if run.stop_status:
             return outcome

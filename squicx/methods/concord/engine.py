@@ -49,6 +49,7 @@ _MOST_DENSE = 1000
 _MOST_WORK_ONCE_STOPPED = 2**37
 # Merely filling new arrays of this size outlasts the grace.
 _MOST_BYTES_ONCE_STOPPED = 2**30
+_OUT_OF_TIME = (Status.MAX_SECONDS, Status.INTERRUPTED)
 
 
 class ConcordEngine(Engine):
@@ -98,10 +99,14 @@ class ConcordEngine(Engine):
         except Stopped as stop:
             status, detail = stop.status, stop.detail
         state.omega = products.whole(state.omega)
-        if state.certificate is None or not self._is_trusted:
+        wants_exact = self.goal.certificate == "exact"
+        is_unmeasured = state.certificate is None or not self._is_trusted
+        if state.certificate is None or is_unmeasured:
             state.certificate, state.objective = UNMEASURED, math.nan
+        if is_unmeasured or (wants_exact and not state.certificate.is_exact):
+            has_time = status == Status.CONVERGED or (wants_exact and status not in _OUT_OF_TIME)
             try:
-                self._measure(problem, state, is_stopped=status != Status.CONVERGED)
+                self._measure(problem, state, is_stopped=not has_time)
             except Stopped as stop:
                 status = Status.worst([status, stop.status])
         if exists:

@@ -51,7 +51,9 @@ class Ebic(Criterion):
         self.edge_cost = math.log(self.n) + 4 * self.gamma * math.log(cache.size)
         tol = cache.spec.options.tol
         tol = tol if cache.size <= _EXACT_UP_TO else max(tol, _SCORING_TOL)
-        self._refits = cache.session.for_scoring().with_options(penalize_diagonal=False, tol=tol)
+        self._refits = cache.session.for_scoring().with_options(
+            penalize_diagonal=False, tol=tol, certificate="sampled"
+        )
         self._by_graph: dict[bytes, tuple[float, float]] = {}
         self._has_duplicates = self._is_approximate = False
         self._unconverged = 0
