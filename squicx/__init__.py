@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from squicx.methods.concord.proximal import ConcordCov, ConcordObs, ConcordProximal
     from squicx.methods.glasso.auto import AutoSolver
     from squicx.methods.glasso.column.solver import ColumnSolver
+    from squicx.methods.glasso.factor import FactorSolver
     from squicx.methods.glasso.newton import BlockSolver, ScalarSolver
     from squicx.problem.penalty import Penalty
     from squicx.problem.prepare import Covariance
@@ -39,6 +40,7 @@ __all__ = [
     "ConvergenceWarning",
     "Covariance",
     "DataWarning",
+    "FactorSolver",
     "Fit",
     "InputError",
     "Path",
@@ -72,6 +74,7 @@ _MODULES = {
     "methods.concord.proximal": "ConcordCov ConcordObs ConcordProximal",
     "methods.glasso.auto": "AutoSolver",
     "methods.glasso.column.solver": "ColumnSolver",
+    "methods.glasso.factor": "FactorSolver",
     "methods.glasso.newton": "BlockSolver ScalarSolver",
     "problem.penalty": "Penalty",
     "problem.prepare": "Covariance",

@@ -3,11 +3,13 @@
 from typing import ClassVar, Protocol
 
 from squicx import registry
+from squicx.errors import InputError
 from squicx.protocol.columns import ColumnKernels
 from squicx.protocol.concord import ConcordKernels
 from squicx.protocol.grids import GridKernels
 from squicx.protocol.newton import NewtonKernels
 from squicx.protocol.products import ProductKernels
+from squicx.protocol.supernodal import FactorKernels
 
 
 class Backend(ProductKernels, ColumnKernels, NewtonKernels, ConcordKernels, GridKernels, Protocol):
@@ -19,6 +21,19 @@ class Backend(ProductKernels, ColumnKernels, NewtonKernels, ConcordKernels, Grid
 def find_backend(backend: str | Backend) -> Backend:
     """The backend of that name with its default settings, or the object that was given."""
     return registry.find("backend", backend, "large_products")
+
+
+def factor_kernels(needed_by: str = "") -> FactorKernels | None:
+    """Sparse factors are made on the host, by numba, whichever backend does the rest.
+
+    Without numba there are none, which is an error only if they are `needed_by` something.
+    """
+    try:
+        return registry.find("backend", "numba", "supernodes")
+    except InputError as error:
+        if needed_by:
+            raise InputError(f"{needed_by} needs numba. {error}") from error
+        return None
 
 
 def missing_calls(backend: Backend, families: tuple[type, ...]) -> list[str]:

@@ -22,6 +22,7 @@ BUILT_IN: dict[str, dict[str, str]] = {
     "solver": {
         "auto": "methods.glasso.auto:AutoSolver",
         "column": "methods.glasso.column.solver:ColumnSolver",
+        "factor": "methods.glasso.factor:FactorSolver",
         "block": "methods.glasso.newton:BlockSolver",
         "scalar": "methods.glasso.newton:ScalarSolver",
     },

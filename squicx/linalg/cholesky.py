@@ -1,34 +1,38 @@
-"""Cholesky factors by CHOLMOD, SuperLU or dense LAPACK, with their size known beforehand."""
+"""Cholesky factors by our supernodal kernels or by a library, with their size known beforehand."""
 
 import importlib
 import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import lapack
-from scipy.sparse.linalg import splu, spsolve_triangular
+from scipy.sparse.linalg import splu
 
+from squicx.backend import factor_kernels
 from squicx.errors import import_optional
-from squicx.linalg.symbolic import analyse, full_analysis, minimum_degree, supernodes
+from squicx.linalg.ordering import minimum_degree, nested_dissection
+from squicx.linalg.symbolic import analyse, full_analysis, supernodes
 from squicx.protocol.newton import Factor
-from squicx.protocol.supernodal import Analysis
+from squicx.protocol.sparse import row_indices
+from squicx.protocol.supernodal import Analysis, SupernodalFactor, Supernodes
 from squicx.protocol.types import Array
+from squicx.runtime.run import Run
 
-ENGINES = ("auto", "cholmod", "superlu", "dense")
+ENGINES = ("auto", "supernodal", "cholmod", "superlu", "dense")
 
 # Up to this size a dense factor takes less time than an ordering.
 _ALWAYS_DENSE = 200
-# About how many times more operations a second dense LAPACK does than a sparse engine.
-_DENSE_ADVANTAGE = 16
+# How many times more operations a second dense LAPACK does than each engine.
+_DENSE_ADVANTAGE = {"supernodal": 1, "cholmod": 2, "superlu": 16}
 # CHOLMOD's own rule: supernodes pay from this many operations per entry of the factor.
 _SUPERNODAL_FROM = 40
-# The engine's own copy and ours, with indices. SuperLU holds both triangles.
-_BYTES_PER_ENTRY = {"cholmod": 36, "superlu": 56, "dense": 24}
+# The engine's own copy and the one by columns, with indices. SuperLU holds both triangles.
+_BYTES_PER_ENTRY = {"supernodal": 26, "cholmod": 36, "superlu": 56, "dense": 24}
 
 
 class Cholesky(NamedTuple):
@@ -36,14 +40,23 @@ class Cholesky(NamedTuple):
 
     log_determinant: float
     factor: Callable[[], Factor]
+    # Only from the supernodal engine.
+    blocks: SupernodalFactor | None = None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Plan:
     """How to factorise the matrices whose pattern lies within the one that was analysed."""
 
     engine: str
+    pattern: sp.csr_array
     analysis: Analysis
+
+    @cached_property
+    def supernodes(self) -> Supernodes:
+        kernels = factor_kernels()
+        assert kernels is not None
+        return kernels.supernodes(self.pattern, self.analysis)
 
     @property
     def memory(self) -> float:
@@ -56,12 +69,14 @@ class Plan:
         """The work, in operations of dense LAPACK."""
         if self.engine == "dense":
             return len(self.analysis.order) ** 3 / 3
-        return _DENSE_ADVANTAGE * self.analysis.flops
+        return _DENSE_ADVANTAGE[self.engine] * self.analysis.flops
 
-    def factorise(self, matrix: sp.csr_array) -> Cholesky | None:
-        """None if the symmetric `matrix` is not positive definite."""
+    def factorise(self, matrix: sp.csr_array, run: Run, dtype: type = float) -> Cholesky | None:
+        """None unless the symmetric `matrix` is definite. Only our engine heeds `dtype`."""
         if not (np.isfinite(matrix.data).all() and (matrix.diagonal() > 0).all()):
             return None
+        if self.engine == "supernodal":
+            return _by_supernodes(matrix, self.supernodes, dtype, run)
         engine = {"cholmod": _by_cholmod, "superlu": _by_superlu, "dense": _by_lapack}[self.engine]
         return engine(_permuted(matrix, self.analysis.order), self.analysis)
 
@@ -70,26 +85,34 @@ def plan_cholesky(pattern: sp.csr_array, engine: str, fits: Callable[[float], bo
     """Analyse a symmetric pattern. "auto" takes the quickest engine whose memory `fits`."""
     size = pattern.shape[0]
     if engine == "auto" and size <= _ALWAYS_DENSE:
-        return Plan("dense", full_analysis(size))
+        return Plan("dense", pattern, full_analysis(size))
     if engine == "cholmod":
         import_optional("sksparse.cholmod", "cholmod", 'cholesky="cholmod"')
-    has_cholmod = engine != "superlu" and _cholmod() is not None
-    analysis = analyse(pattern, _approximate_minimum_degree if has_cholmod else minimum_degree)
+        return Plan(engine, pattern, analyse(pattern, _approximate_minimum_degree))
+    if engine == "supernodal":
+        factor_kernels(needed_by='cholesky="supernodal"')
     if engine != "auto":
-        return Plan(engine, analysis)
-    plans = [Plan("cholmod" if has_cholmod else "superlu", analysis), Plan("dense", analysis)]
+        ordering = minimum_degree if engine == "superlu" else nested_dissection
+        return Plan(engine, pattern, analyse(pattern, ordering))
+    analysis = analyse(pattern, nested_dissection)
+    if factor_kernels() is not None:
+        return Plan("supernodal", pattern, analysis)
+    plans = [Plan(name, pattern, analysis) for name in ("superlu", "dense")]
     if affordable := [plan for plan in plans if fits(plan.memory)]:
         return min(affordable, key=lambda plan: plan.cost)
     return min(plans, key=lambda plan: plan.memory)
 
 
-def inverse_rows(factor: Factor, rows: Array) -> Array:
-    """These rows of the inverse of the matrix that was factorised."""
-    rank = np.argsort(factor.order)
-    units = np.zeros((len(rank), len(rows)), order="F")
-    units[rank[rows], np.arange(len(rows))] = 1
-    half = spsolve_triangular(factor.lower, units, lower=True, overwrite_b=True)
-    return spsolve_triangular(factor.lower.T, half, lower=False, overwrite_b=True).T[:, rank]
+def _by_supernodes(
+    matrix: sp.csr_array, nodes: Supernodes, dtype: type, run: Run
+) -> Cholesky | None:
+    rows = row_indices(matrix)
+    lower = np.flatnonzero((rows >= matrix.indices) & (matrix.data != 0))
+    places, blocks = nodes.locate(rows[lower], matrix.indices[lower]), nodes.new_factor(dtype)
+    if (places < 0).any():
+        raise ValueError("The matrix has entries outside the pattern that was analysed.")
+    log_determinant = blocks.factorise(places, matrix.data[lower], run)
+    return None if log_determinant is None else Cholesky(log_determinant, blocks.by_columns, blocks)
 
 
 def _permuted(matrix: sp.csr_array, order: Array) -> sp.csc_array:

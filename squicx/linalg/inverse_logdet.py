@@ -15,7 +15,7 @@ from squicx.linalg.iterative import estimate_log_determinant, truncated_inverse
 from squicx.protocol.sparse import row_indices, scaled, submatrix
 from squicx.protocol.types import Array, Entries
 from squicx.runtime.memory import available_memory
-from squicx.runtime.run import spans
+from squicx.runtime.run import Run, spans
 
 # Components up to this size are inverted exactly.
 _EXACT_UP_TO = 5_000
@@ -64,7 +64,8 @@ def log_determinant(precision: sp.csr_array) -> LogDeterminant:
     plan = plan_cholesky(matrix, "auto", lambda size: size <= room)
     if plan.cost > _FACTOR_BUDGET or plan.memory > room:
         return LogDeterminant(total + estimate_log_determinant(matrix), is_estimate=True)
-    done = plan.factorise(matrix)
+    with Run() as run:
+        done = plan.factorise(matrix, run)
     return LogDeterminant(-math.inf if done is None else total + done.log_determinant)
 
 

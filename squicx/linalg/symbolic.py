@@ -1,4 +1,4 @@
-"""What the pattern alone says about a Cholesky factor: ordering, column counts, supernodes."""
+"""What the pattern alone says about a Cholesky factor: its tree, column counts and supernodes."""
 
 from collections.abc import Callable
 from functools import cache
@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import spilu
 
 from squicx.protocol.newton import WIDEST_SUPERNODE
-from squicx.protocol.sparse import row_indices, submatrix, with_values
+from squicx.protocol.sparse import submatrix
 from squicx.protocol.supernodal import Analysis
 from squicx.protocol.types import Array
 
@@ -44,34 +43,6 @@ def analyse_in_order(pattern: sp.csr_array, order: Array) -> Analysis:
     order, parent = order[by_place], np.append(place, np.int32(size))[parent[by_place]]
     counts = _fast(_column_counts, pattern.nnz)(*graph, order, _inverse(order), parent)
     return Analysis(order, counts, parent)
-
-
-def nested_dissection(pattern: sp.csr_array) -> Array:
-    """METIS' ordering, which puts the variables that separate the graph last."""
-    import pymetis
-
-    index, rows = pymetis.zero_copy_dtype(), row_indices(pattern)
-    is_edge = rows != pattern.indices
-    if not is_edge.any():
-        return np.arange(pattern.shape[0])
-    ends = np.append(0, np.cumsum(np.bincount(rows[is_edge], minlength=pattern.shape[0])))
-    graph = pymetis.CSRAdjacency(ends.astype(index), pattern.indices[is_edge].astype(index))
-    return np.asarray(pymetis.nested_dissection(graph)[0])
-
-
-def minimum_degree(pattern: sp.csr_array) -> Array:
-    """SuperLU's ordering. It has no symbolic step, so ask for a factor that drops everything."""
-    size = pattern.shape[0]
-    dominant = with_values(pattern, np.ones(pattern.nnz)) + 100 * size * sp.eye_array(size)
-    incomplete = spilu(
-        sp.csc_array(dominant),
-        drop_tol=1.0,
-        fill_factor=1,
-        permc_spec="MMD_AT_PLUS_A",
-        diag_pivot_thresh=0,
-        options={"SymmetricMode": True},
-    )
-    return _inverse(incomplete.perm_c)
 
 
 def supernodes(lower: sp.csc_array) -> Array:

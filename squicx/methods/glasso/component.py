@@ -1,23 +1,34 @@
 """What a solver of the graphical lasso is given, and what it gives back."""
 
 import hashlib
+import math
 from dataclasses import dataclass, field
-from typing import ClassVar, Protocol
+from typing import Any, ClassVar, Protocol
 
 import scipy.sparse as sp
 
 from squicx.methods.convergence import UNMEASURED, Certificate, Goal, Iteration
-from squicx.methods.glasso import certificate
+from squicx.methods.glasso import costs
+from squicx.methods.glasso.certificate import exact as routes
+from squicx.methods.glasso.certificate import sampled
+from squicx.methods.glasso.certificate.rows import Unread
 from squicx.methods.glasso.subproblem import Subproblem
 from squicx.protocol.types import Array
 from squicx.runtime.status import Status
+
+# Under `certificate="auto"`, an exact one may add this share to the time.
+_EXACT_SHARE = 0.25
 
 
 @dataclass(eq=False)
 class Component(Subproblem):
     """A subproblem that certifies answers, and remembers them so that none is paid for twice."""
 
+    # The driver sets the goal. A solver of ours adds what it spends, in the unit of `costs`.
+    goal: Goal = field(default=Goal(math.inf), init=False)
+    effort: float = field(default=0.0, init=False)
     _certified: dict[bytes, Certificate] = field(default_factory=dict, init=False)
+    _least_exact_cost: float = field(default=0.0, init=False)
 
     def certify(
         self,
@@ -27,9 +38,9 @@ class Component(Subproblem):
         suspicion: Array | None = None,
         exact: bool = False,
     ) -> Certificate:
-        """Exact for a small component or if asked, and otherwise sampled.
+        """Exact for a small component or if asked, and otherwise as the fit's option says.
 
-        The sample is only as good as the hints at the worst columns: `W`, roughly the inverse,
+        A sample is only as good as the hints at the worst columns: `W`, roughly the inverse,
         and `suspicion`, the solver's own score for each column. Without `W`, a sampled figure
         may describe a run that stopped early, but is no ground to call it converged.
 
@@ -40,14 +51,41 @@ class Component(Subproblem):
         if found is None or (exact and not found.is_exact):
             with self.run.phase("certificate"):
                 try:
-                    if exact or self.size <= certificate.EXACT_UP_TO:
-                        found = certificate.exact(self, precision)
+                    if exact or self.size <= routes.EXACT_UP_TO:
+                        found = self._exact(precision)
                     else:
-                        found = certificate.sampled(self, precision, W, suspicion, seed)
-                except certificate.Unread:
+                        found = self._by_option(precision, seed, W, suspicion)
+                except Unread:
                     found = UNMEASURED
             self._certified[mark] = found
         return found
+
+    def _exact(self, precision: sp.csr_array, route: routes.Route | None = None) -> Certificate:
+        return routes.exact(self, precision, route or routes.cheapest_route(self, precision))
+
+    def _by_option(self, precision: sp.csr_array, seed: int, *hints: Any) -> Certificate:
+        option, tol = self.goal.certificate, self.goal.tol
+        if option != "sampled" and (route := self._affordable_route(precision)):
+            return self._exact(precision, route)
+        W, suspicion = hints
+        found = sampled.sampled(self, precision, W, suspicion, seed, tol)
+        # A matrix that fails on a sample needs no dearer proof.
+        if option == "exact" and found.kkt <= tol and self.run.stop_status is None:
+            return self._exact(precision)
+        return found
+
+    def _affordable_route(self, precision: sp.csr_array) -> routes.Route | None:
+        spent = self.effort + costs.covariance(self.size, self.source.size, self.source.depth)
+        columns = len(sampled.delicate_columns(self))
+        saved = costs.sampled_certificate(precision.nnz) * (1 + columns / sampled.USUAL_COLUMNS)
+        budget = _EXACT_SHARE * (spent + saved) + saved
+        if budget < self._least_exact_cost or self.run.stop_status is not None:
+            return None
+        route = routes.cheapest_route(self, precision, budget)
+        if route.cost <= budget:
+            return route
+        self._least_exact_cost = min(route.cost, 2 * budget)
+        return None
 
     def remember_exact(self, precision: sp.csr_array, kkt: float) -> None:
         """For a solver of ours that has measured every entry on its way."""

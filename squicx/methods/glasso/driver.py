@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from squicx.methods.convergence import Certificate, Goal
 from squicx.methods.glasso import existence
-from squicx.methods.glasso.certificate import EXACT_IF_NEEDED_UP_TO
+from squicx.methods.glasso.certificate.exact import EXACT_IF_NEEDED_UP_TO
 from squicx.methods.glasso.closed_forms import solve_unpenalised
 from squicx.methods.glasso.component import Component, Solution, Solver
 from squicx.methods.glasso.merging import Part, linear_terms, part_of
@@ -23,6 +23,7 @@ _CHECK_FIRST_UP_TO = 300
 def solve_component(
     component: Component, solver: Solver, start: sp.csr_array | None, goal: Goal
 ) -> Part:
+    component.goal = goal
     try:
         if is_overdue(component.run):
             component.run.check()

@@ -3,18 +3,23 @@
 import math
 from collections import Counter
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
 
 from squicx.backend import missing_calls
+from squicx.errors import InputError
 from squicx.methods.base import Engine, Estimate, OnStep
 from squicx.methods.convergence import UNMEASURED, UNMEASURED_NOTE, Certificate, measuring_only
-from squicx.methods.glasso import certificate, existence, refit
+from squicx.methods.glasso import existence, refit
 from squicx.methods.glasso.batches import SMALL_UP_TO
+from squicx.methods.glasso.certificate.exact import cheapest_route, exact
 from squicx.methods.glasso.closed_forms import solve_singles_and_pairs
 from squicx.methods.glasso.component import Component
+from squicx.methods.glasso.crew import with_crew
 from squicx.methods.glasso.driver import solve_component, unsolved
 from squicx.methods.glasso.memory_forecast import check_capacity
 from squicx.methods.glasso.merging import Part, merge_histories
@@ -30,6 +35,8 @@ from squicx.runtime.status import Status
 # Up to this many variables, S is held whole: its entries are asked for many times.
 _HELD_UP_TO = 600
 _THREADED_FROM = 1500
+# From this size, a component that is most of the work has its surveys shared among the ranks.
+_CREW_FROM = 2001
 _SWEEPS_BEFORE_NEWTON = 50
 
 
@@ -57,9 +64,21 @@ class GlassoEngine(Engine):
         return self._estimate(penalty, parts)
 
     def certify(self, alpha: Alpha, precision: sp.csr_array) -> float:
+        penalty, everything = self._penalty(alpha), np.arange(len(self.units), dtype=np.int32)
+        T, is_large = scaled(precision, self.data.scale / shrink_of(penalty)), len(everything) >= _CREW_FROM
+
+        def measure(whole: Component) -> float:
+            if penalty.off_diagonal.level < self._screened_down_to:
+                whole.margin = 0  # Nothing bounds the entries of S that are not known.
+            return exact(whole, T, cheapest_route(whole, T)).kkt
+
         with measuring_only(), self.run.phase("certificate"):
-            whole = self._screened(self._penalty(alpha)).whole()
-            return certificate.exact(whole, scaled(precision, self.data.scale / whole.shrink)).kkt
+            if is_large:
+                with suppress(InputError):  # A penalty that cannot be solved can still be judged.
+                    self._screen(penalty)
+            if is_large and self.run.team.size > 1:
+                return with_crew(_held_by_all(self._screened(penalty), everything), measure)
+            return measure(self._screened(penalty).components([everything])[0])
 
     def _certify_diagonal(self, penalty: ScaledPenalty) -> Certificate:
         """Before screening nothing hints at the worst entries, so it takes all of S."""
@@ -149,6 +168,12 @@ class GlassoEngine(Engine):
         sizes = np.bincount(labels)
         # Singles and pairs have closed forms, which take no time and need no samples.
         costs = np.where((sizes > 2) | (not self.solver.screen), sizes**2, 0)
+        components, parts = np.arange(len(sizes)), []
+        largest, ranks = int(sizes.argmax()), self.run.team.size
+        if ranks > 1 and sizes[largest] >= _CREW_FROM and 2 * costs[largest] > costs.sum():
+            shared = _held_by_all(screened, np.flatnonzero(labels == largest).astype(np.int32))
+            parts.append(with_crew(shared, partial(self._solve_component, start=start)))
+            components = np.delete(components, largest)
 
         def fetch(components: Array) -> Screened:
             if self.run.team.size == 1:
@@ -159,8 +184,8 @@ class GlassoEngine(Engine):
             own.is_edge, own.labels, own.sizes = screened.is_edge, labels, sizes[labels] * is_own
             return own
 
-        components = np.arange(len(sizes))
-        return self.run.share(lambda own: self._solve_parts(own, start), components, costs, fetch)
+        work = partial(self._solve_parts, start=start)
+        return parts + self.run.share(work, components, costs[components], fetch)
 
     def _solve_parts(self, screened: Screened, start: sp.csr_array | None) -> list[Part]:
         solver, sizes = self.solver, screened.sizes
@@ -172,15 +197,15 @@ class GlassoEngine(Engine):
             if is_small.any():
                 solved, left = solver.solve_batch(screened, is_small, start, self.goal)
                 parts, members = parts + solved, members + left
-
-        def solve(component: Component) -> Part:
-            own_start = None if start is None else submatrix(start, component.variables)
-            with self.run.phase("solve"):
-                return solve_component(component, solver, own_start, self.goal)
-
         members.sort(key=len, reverse=True)
+        solve = partial(self._solve_component, start=start)
         parts += self._share_among_threads(solve, screened.components(members))
         return [part for part in parts if part.size]
+
+    def _solve_component(self, component: Component, start: sp.csr_array | None) -> Part:
+        own_start = None if start is None else submatrix(start, component.variables)
+        with self.run.phase("solve"):
+            return solve_component(component, self.solver, own_start, self.goal)
 
     def _share_among_threads(
         self, solve: Callable[[Component], Part], components: list[Component]
@@ -215,3 +240,8 @@ class GlassoEngine(Engine):
             ran=dict(ran),
             notes=notes + scale_advice(self, penalty.off_diagonal.level, status),
         )
+
+
+def _held_by_all(screened: Screened, variables: Array) -> Component:
+    """All ranks call it together, and each can then read the component's S alone."""
+    return replace(screened, source=screened.source.held_here(variables)).components([variables])[0]

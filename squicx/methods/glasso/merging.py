@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from squicx.methods.convergence import UNMEASURED, Certificate, Goal, Iteration
-from squicx.methods.glasso.certificate import DENSE_BYTES_PER_ENTRY
+from squicx.methods.glasso.certificate.exact import DENSE_BYTES_PER_ENTRY
 from squicx.methods.glasso.component import Component, Solution
 from squicx.protocol.sparse import row_indices
 from squicx.protocol.types import Entries
@@ -56,6 +56,11 @@ def part_of(component: Component, solution: Solution, goal: Goal) -> Part:
     elif status in _CUT_SHORT and not certificate.is_exact and certificate.kkt <= goal.tol:
         # The sample may have missed the columns that the solver had not reached.
         certificate = _exact_if_affordable(component, T)
+    if goal.certificate == "exact" and not certificate.is_exact and not component.run.stop_status:
+        with suppress(Stopped):
+            certificate = component.certify(T, exact=True)
+        if not certificate.is_exact:
+            status = component.run.stop_status or status
     try:
         linear = linear_terms(component, T)
     except Stopped:

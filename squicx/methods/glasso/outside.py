@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from squicx import registry
 from squicx.errors import InputError
 from squicx.methods.convergence import Goal, Iteration
-from squicx.methods.glasso.certificate import DENSE_BYTES_PER_ENTRY
+from squicx.methods.glasso.certificate.exact import DENSE_BYTES_PER_ENTRY
 from squicx.methods.glasso.component import Component, Solution
 from squicx.problem.precomputed import real_matrix
 from squicx.problem.start import may_be_definite

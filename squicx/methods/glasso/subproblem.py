@@ -1,7 +1,9 @@
 """The graphical lasso on some of the variables, on a scale that has no units."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,6 +13,23 @@ from squicx.problem.sources.base import PRODUCTS_PER_CHECK, Source
 from squicx.protocol.sparse import locate, mirrored, row_indices
 from squicx.protocol.types import Array, PenaltyForm
 from squicx.runtime.run import Run
+
+
+class Pairs(NamedTuple):
+    """Entries of one triangle, each once, with their S and their penalty."""
+
+    rows: Array
+    cols: Array
+    S: Array
+    penalty: Array
+
+    @classmethod
+    def join(cls, parts: list["Pairs"]) -> "Pairs":
+        none = cls(np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0), np.empty(0))
+        return cls(*map(np.concatenate, zip(none, *parts, strict=True)))
+
+    def select(self, chosen: Array | slice) -> "Pairs":
+        return Pairs(*(values[chosen] for values in self))
 
 
 @dataclass(eq=False)
@@ -33,6 +52,8 @@ class Subproblem:
     margin: float
     backend: Backend
     run: Run
+    # Tells the other MPI ranks of a survey, if they wait to share it.
+    crew: Callable[[Any], Any] | None = field(default=None, init=False)
 
     @property
     def size(self) -> int:
@@ -50,13 +71,18 @@ class Subproblem:
             values = self.source.entries(*places, self.backend, self.run)
         return values * (self.shrink[rows] * self.shrink[cols])
 
+    def block(self, rows: Array, cols: Array) -> Array:
+        """A block of S, right off the diagonal."""
+        block = self.source.block(self.variables[rows], self.variables[cols])
+        block *= self.shrink[cols]
+        block *= self.shrink[rows, None]
+        return block
+
     def dense_rows(self, rows: Array) -> Array:
         """Whole rows of S."""
         if len(rows) == self.size and self.size**2 * self.source.depth > 4 * PRODUCTS_PER_CHECK:
             return self.dense()[rows]
-        block = self.source.block(self.variables[rows], self.variables)
-        block *= self.shrink
-        block *= self.shrink[rows, None]
+        block = self.block(rows, np.arange(self.size))
         block[np.arange(len(rows)), rows] = 1
         return block
 

@@ -8,6 +8,7 @@ from typing import Protocol
 import scipy.sparse as sp
 
 from squicx.methods.convergence import Goal, Iteration
+from squicx.methods.glasso import costs
 from squicx.methods.glasso.column.initial import assemble
 from squicx.methods.glasso.component import Component, Solution
 from squicx.protocol.columns import DenseSweeps, Regressions, SparseState
@@ -174,12 +175,11 @@ class Sweeping:
             self.regressions = sweeper.regressions()
         size = self.component.size
         is_sparse = isinstance(sweeper, SparseSweeper)
-        self.history.append(
-            Iteration(
-                kkt=change,
-                nnz_precision=self.regressions.coefficients.nnz + size,
-                nnz_covariance=sweeper.covariance().size + size if is_sparse else size**2,
-            )
+        entries = self.regressions.coefficients.nnz + size
+        held = sweeper.covariance().size + size if is_sparse else size**2
+        self.history.append(Iteration(change, nnz_precision=entries, nnz_covariance=held))
+        self.component.effort += (
+            costs.sparse_sweep(size, entries, held) if is_sparse else costs.dense_sweep(size, entries)
         )
         run.report("sweeps", self.goal.progress(change), change)
         return change

@@ -12,7 +12,7 @@ from squicx import arguments
 from squicx.linalg.dense import is_definite
 from squicx.methods.convergence import UNMEASURED, Goal
 from squicx.methods.glasso import batches, existence
-from squicx.methods.glasso.certificate import DENSE_BYTES_PER_ENTRY, EXACT_IF_NEEDED_UP_TO
+from squicx.methods.glasso.certificate.exact import DENSE_BYTES_PER_ENTRY, EXACT_IF_NEEDED_UP_TO
 from squicx.methods.glasso.column import initial
 from squicx.methods.glasso.column.iteration import DenseSweeper, Failed, SparseSweeper, Sweeping
 from squicx.methods.glasso.component import Component, Solution

@@ -8,8 +8,9 @@ import scipy.sparse as sp
 
 from squicx.linalg.cholesky import Cholesky, Plan, plan_cholesky
 from squicx.methods.glasso.component import Component
+from squicx.methods.glasso.starts import best_multiples, linear_sum
 from squicx.protocol.newton import Factor, NewtonModel
-from squicx.protocol.sparse import row_indices, with_values
+from squicx.protocol.sparse import with_values
 from squicx.protocol.types import Array
 from squicx.runtime.memory import format_size
 from squicx.runtime.run import Run, Stopped
@@ -31,11 +32,11 @@ class Iterate:
 
     @cached_property
     def objective(self) -> float:
-        return _linear_terms(self.precision.data, self.S, self.penalty) - self._log_determinant
+        return linear_sum(self.precision.data, self.S, self.penalty) - self._log_determinant
 
     @cached_property
     def rounding(self) -> float:
-        terms = _linear_terms(np.abs(self.precision.data), np.abs(self.S), self.penalty)
+        terms = linear_sum(np.abs(self.precision.data), np.abs(self.S), self.penalty)
         return _ROUNDING * (terms + abs(self._log_determinant))
 
     @cached_property
@@ -61,7 +62,7 @@ class Factoriser:
         precision = precision.copy()
         precision.eliminate_zeros()
         with self._run.phase("cholesky"):
-            done = self._plan_for(precision).factorise(precision)
+            done = self._plan_for(precision).factorise(precision, self._run)
         return done and Iterate(precision, S[is_stored], penalty[is_stored], done)
 
     def _plan_for(self, matrix: sp.csr_array) -> Plan:
@@ -90,33 +91,13 @@ def first_iterate(
 ) -> Iterate:
     """The best multiple of `start`, or else the identity: the optimum among diagonal matrices."""
     size = component.size
-    if start is not None and (warm := _warm_iterate(component, start, factoriser)):
-        return warm
+    for given in () if start is None else best_multiples(component, start):
+        warm = factoriser.iterate(*given)
+        if warm is not None and warm.objective <= size:
+            return warm
     cold = factoriser.iterate(sp.eye_array(size, format="csr"), np.ones(size), np.zeros(size))
     assert cold is not None
     return cold
-
-
-def _warm_iterate(
-    component: Component, start: sp.csr_array, factoriser: Factoriser
-) -> Iterate | None:
-    start = sp.csr_array((start + start.T) / 2)
-    start.sort_indices()
-    rows, cols = row_indices(start), start.indices
-    S, penalty, is_pair = np.ones(start.nnz), np.zeros(start.nnz), rows != cols
-    low, high = np.minimum(rows, cols)[is_pair], np.maximum(rows, cols)[is_pair]
-    if is_pair.any():
-        S[is_pair], penalty[is_pair] = component.entries(low, high), component.penalty.at(low, high)
-    start.data[np.isinf(penalty)] = penalty[np.isinf(penalty)] = 0
-    # Forced zeros can cost the start its definiteness, which a weaker off-diagonal restores.
-    for shrink in (1.0, 0.9, 0.5):
-        values = np.where(is_pair, shrink, 1.0) * start.data
-        if (linear := _linear_terms(values, S, penalty)) > 0:
-            scaled = with_values(start, values * (component.size / linear))
-            warm = factoriser.iterate(scaled, S, penalty)
-            if warm is not None and warm.objective <= component.size:
-                return warm
-    return None
 
 
 def line_search(
@@ -138,7 +119,3 @@ def line_search(
         if step * (1 + np.sqrt(abs(predicted))) < 0.1:
             break
     return None
-
-
-def _linear_terms(T: Array, S: Array, penalty: Array) -> float:
-    return float(np.sum(S * T + penalty * np.abs(T)))

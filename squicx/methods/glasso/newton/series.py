@@ -22,7 +22,7 @@ def neumann_series(
     """
     precision = sp.csr_array(precision, dtype=float)
     with Run(threads) as run:
-        done = plan_cholesky(precision, settings.cholesky, run.fits).factorise(precision)
+        done = plan_cholesky(precision, settings.cholesky, run.fits).factorise(precision, run)
         if done is None:
             raise InputError("The Neumann series needs a positive definite precision matrix.")
         blocked = settings.inversion == "block"

@@ -1,0 +1,129 @@
+"""The entries that the steps may change, and the filled pattern within which they can."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from squicx.linalg.cholesky import Plan
+from squicx.linalg.ordering import nested_dissection
+from squicx.linalg.symbolic import analyse, analyse_in_order
+from squicx.methods.glasso import costs
+from squicx.methods.glasso.subproblem import Pairs, Subproblem
+from squicx.protocol.sparse import mirrored, row_indices
+from squicx.protocol.supernodal import FactorKernels
+from squicx.protocol.types import Array
+
+# The worst violators of each row that a pattern makes room for: at first, and after a survey.
+_FIRST_QUOTA, _LATER_QUOTA = 12, 8
+# About the steps for which a pattern serves.
+_STEPS_PER_PATTERN = 20
+
+
+@dataclass(eq=False)
+class WorkingSet:
+    """`pairs` are the diagonal, then the other members up to `count`, then candidates.
+
+    All lie in the filled pattern of `plan`, at `places`. Only members can be nonzero in `T`.
+    Under the numbers `local`, neighbours are close together.
+    """
+
+    pairs: Pairs
+    T: Array
+    count: int
+    plan: Plan
+    places: Array
+    local: Array
+
+    @property
+    def size(self) -> int:
+        return len(self.local)
+
+    def admit(self, chosen: Array) -> None:
+        """Make members of these candidates (ascending), which are counted from the first."""
+        is_in_place = np.zeros(len(chosen), bool)
+        is_in_place[chosen[chosen < len(chosen)]] = True
+        front = self.count + np.flatnonzero(~is_in_place)
+        back = self.count + chosen[chosen >= len(chosen)]
+        for values in (*self.pairs, self.places):
+            values[front], values[back] = values[back], values[front]
+        self.count += len(chosen)
+
+    def precision(self) -> sp.csr_array:
+        edges = self.size + np.flatnonzero(self.T[self.size : self.count])
+        ends = self.pairs.rows[edges], self.pairs.cols[edges]
+        diagonal = sp.diags_array(self.T[: self.size], format="csr")
+        return mirrored(*ends, self.T[edges], self.size) + diagonal
+
+
+def from_identity(component: Subproblem, kernels: FactorKernels) -> WorkingSet:
+    """Its members are each row's largest entries of S, and every unpenalised pair."""
+    known, size = component.known, component.size
+    rows, penalty = row_indices(known), component.known_penalty()
+    chosen = np.flatnonzero((rows > known.indices) & (np.abs(known.data) >= penalty))
+    pairs = Pairs(rows, known.indices, known.data, penalty).select(chosen)
+    excess = np.abs(pairs.S) - pairs.penalty
+    is_member = kernels.largest_of_rows(pairs.rows, pairs.cols, excess, _FIRST_QUOTA)
+    is_member |= pairs.penalty == 0
+    members = Pairs.join([_diagonal(size), pairs.select(is_member)])
+    T = (members.rows == members.cols).astype(float)
+    return _laid_out(members, T, pairs.select(~is_member), _plan(members, size, None))
+
+
+def from_matrix(matrix: sp.csr_array, S: Array, penalty: Array) -> WorkingSet:
+    """`S` and `penalty` line up with its stored entries. It has no candidates."""
+    rows, size = row_indices(matrix), matrix.shape[0]
+    lower = np.flatnonzero((rows > matrix.indices) & (matrix.data != 0))
+    members = Pairs.join([_diagonal(size), Pairs(rows, matrix.indices, S, penalty).select(lower)])
+    T = np.concatenate([matrix.diagonal(), matrix.data[lower]])
+    return _laid_out(members, T, Pairs.join([]), _plan(members, size, None))
+
+
+def renewed(
+    old: WorkingSet, near: Pairs, excess: Array, least: float, kernels: FactorKernels
+) -> tuple[WorkingSet, Array]:
+    """The support, with the zeros `near` to violating as candidates; and which members stay.
+
+    The pattern grows only if a zero outside it has an `excess` over `least`.
+    """
+    kept = np.flatnonzero(old.T[: old.count])
+    members, plan = old.pairs.select(kept), old.plan
+    is_outside = plan.supernodes.locate(near.rows, near.cols) < 0
+    if (excess[is_outside] > least).any():
+        is_chosen = kernels.largest_of_rows(near.rows, near.cols, excess, _LATER_QUOTA)
+        # A zero that is this near may well violate once the others have moved.
+        is_chosen &= excess > -excess.max() / 4
+        is_chosen |= near.penalty == 0
+        plan = _plan(Pairs.join([members, near.select(is_chosen)]), old.size, plan)
+    return _laid_out(members, old.T[kept], near, plan, old.local), kept
+
+
+def _diagonal(size: int) -> Pairs:
+    everything = np.arange(size, dtype=np.int32)
+    return Pairs(everything, everything, np.ones(size), np.zeros(size))
+
+
+def _plan(pairs: Pairs, size: int, old: Plan | None) -> Plan:
+    """The old order stays unless its new fill costs more than another ordering would."""
+    edges = pairs.select(slice(size, None))
+    pattern = mirrored(edges.rows, edges.cols, np.ones(len(edges.rows), bool), size)
+    if old is not None:
+        analysis = analyse_in_order(pattern, old.analysis.order)
+        avoidable = analysis.flops - old.analysis.flops * (pattern.nnz / max(old.pattern.nnz, 1))
+        if _STEPS_PER_PATTERN * costs.factor_step(avoidable, 0) <= costs.ordering(pattern.nnz):
+            return Plan("supernodal", pattern, analysis)
+    return Plan("supernodal", pattern, analyse(pattern, nested_dissection))
+
+
+def _laid_out(
+    members: Pairs, T: Array, others: Pairs, plan: Plan, local: Array | None = None
+) -> WorkingSet:
+    pairs = Pairs.join([members, others])
+    places = plan.supernodes.locate(pairs.rows, pairs.cols)
+    inside = np.flatnonzero(places >= 0)
+    if local is None:
+        local = np.argsort(reverse_cuthill_mckee(plan.pattern, True)).astype(np.uint32)
+    values = np.zeros(len(inside))
+    values[: len(T)] = T
+    return WorkingSet(pairs.select(inside), values, len(T), plan, places[inside], local)
