@@ -1,13 +1,12 @@
 """The backend's settings, and the kernel behind each call of the protocol."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import ClassVar
 
 from squicx.protocol.types import Array, Entries
 from squicx.runtime.run import Run
 from squicx_numba import (
-    columns_dense,
-    columns_small,
     columns_sparse,
     concord,
     conjugate,
@@ -15,7 +14,9 @@ from squicx_numba import (
     grids,
     inversion,
     products,
+    stand_ins,
 )
+from squicx_numba.disk_cache import writable_folder
 
 
 @dataclass(frozen=True)
@@ -33,13 +34,17 @@ class NumbaBackend:
     def large_products(
         self, left: Array, right: Array, floors: tuple[Array, Array], upper: bool, run: Run
     ) -> Entries:
-        return products.large_products(left, right, floors, upper, run, self.quantize)
+        return stand_ins.large_products(left, right, floors, upper, run, self.quantize)
 
-    row_products = staticmethod(products.row_products)
+    def cache_folder(self) -> Path | None:
+        """Where compiled kernels are kept, or None if they cannot be written anywhere."""
+        return writable_folder(products._dots)
+
+    row_products = staticmethod(stand_ins.row_products)
     solve_definite = staticmethod(conjugate.solve_definite)
-    dense_sweeps = staticmethod(columns_dense.DenseSweeps)
+    dense_sweeps = staticmethod(stand_ins.dense_sweeps)
     sparse_sweep = staticmethod(columns_sparse.sparse_sweep)
-    solve_small = staticmethod(columns_small.solve_small)
+    solve_small = staticmethod(stand_ins.solve_small)
     approximate_inverse = staticmethod(inversion.approximate_inverse)
     dense_inverse = staticmethod(inversion.dense_inverse)
     newton_direction = staticmethod(descent.newton_direction)

@@ -28,7 +28,7 @@ def kernel(function: Callable[..., Any], **extra: bool) -> Any:
     options = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy", **extra}
     compiled: Any = numba.njit(**options)(function)  # type: ignore[call-overload]
     if compiler := getattr(compiled, "_compiler", None):
-        with suppress(RuntimeError):  # No writable folder for the cache.
+        with suppress(RuntimeError):  # No source file to name the cache for.
             compiled._cache = KernelCache(function)
         compile_afresh = compiler.compile
 

@@ -9,13 +9,19 @@ import hashlib
 import pickle
 import secrets
 import sys
+import tempfile
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core.caching import FunctionCache
+from numba.core.caching import (
+    CompileResultCacheImpl,
+    FunctionCache,
+    InTreeCacheLocator,
+    UserProvidedCacheLocator,
+)
 from numba.core.serialize import dumps
 
 import squicx.protocol
@@ -36,36 +42,102 @@ def _source_prefix() -> str:
     return f"kernel-{digest[:8].hex()}-"
 
 
+def _short_name(*parts: Any) -> str:
+    return _checksum(repr(parts).encode())[:8].hex()
+
+
+class _Unwritable(InTreeCacheLocator):
+    """The last resort. Without a folder that it can write to, numba would read from none."""
+
+    def ensure_cache_path(self) -> None:
+        pass
+
+
+class _Impl(CompileResultCacheImpl):
+    _locator_classes = [*CompileResultCacheImpl._locator_classes, _Unwritable]  # noqa: RUF012
+
+
 class KernelCache(FunctionCache):
+    _impl_class = _Impl
+
     def __init__(self, function: Any) -> None:
         super().__init__(function)
-        self._cache_file: Any = _Files(self.cache_path, self._impl.filename_base)
+        # numba passes over a read-only folder, such as one that was filled in a container's image.
+        is_chosen = bool(vars(numba.config)["CACHE_DIR"])
+        locator = UserProvidedCacheLocator if is_chosen else InTreeCacheLocator
+        preferred = locator(function, function.__code__.co_filename).get_cache_path()
+        self._cache_file: Any = _Files(self.cache_path, preferred, self._impl.filename_base)
 
     def save_overload(self, sig: Any, data: Any) -> None:
         with suppress(OSError):
             super().save_overload(sig, data)
 
+    def has_any(self, context: Any) -> bool:
+        """Whether some signature is on disk for this processor."""
+        return self._cache_file.has_any(context.codegen().magic_tuple())
+
+    def tally(self) -> int:
+        """A count that processes share. It is a file's length, so adding to it needs no lock."""
+        try:
+            return self._cache_file.tally_path.stat().st_size
+        except OSError:
+            return 0
+
+    def add_to_tally(self, count: int) -> None:
+        with suppress(OSError), self._cache_file.tally_path.open("ab") as file:
+            file.write(b"." * count)
+
+
+def writable_folder(kernel: Any) -> Path | None:
+    """The kernel's folder, if a file can be written there now."""
+    if not isinstance(cache := getattr(kernel, "_cache", None), KernelCache):
+        return None
+    try:
+        with tempfile.TemporaryFile(dir=cache.cache_path, buffering=0) as file:
+            file.write(b".")
+    except OSError:
+        return None
+    return Path(cache.cache_path)
+
 
 class _Files:
     """One file for each signature and processor. With no index, processes cannot clash."""
 
-    def __init__(self, folder: str, kernel: str) -> None:
-        self._folder, self._kernel, self._prefix = folder, kernel, _source_prefix()
+    def __init__(self, folder: str, also_read: str, kernel: str) -> None:
+        self._folders = [Path(each) for each in dict.fromkeys([folder, also_read])]
+        self._kernel, self._prefix = kernel, _source_prefix()
 
-    def _path(self, key: Any) -> Path:
-        variant = repr((self._kernel, key, numba.__version__, sys.platform))
-        return Path(self._folder, f"{self._prefix}{_checksum(variant.encode())[:12].hex()}.nbc")
+    @property
+    def tally_path(self) -> Path:
+        return self._folders[0] / f"{self._prefix}{_short_name(self._kernel)}-tally.nbc"
+
+    def _family(self, processor: Any) -> str:
+        variant = _short_name(self._kernel, processor, numba.__version__, sys.platform)
+        return f"{self._prefix}{variant}-"
+
+    def _name(self, key: Any) -> str:
+        return f"{self._family(processor=key[1])}{_short_name(key)}.nbc"
+
+    def has_any(self, processor: Any) -> bool:
+        for folder in self._folders:
+            with suppress(OSError):
+                if any(folder.glob(f"{self._family(processor)}*")):
+                    return True
+        return False
 
     def load(self, key: Any) -> Any:
-        try:
-            stored = self._path(key).read_bytes()
-        except OSError:
-            return None
-        content = stored[_CHECKSUM_BYTES:]
-        return pickle.loads(content) if stored[:_CHECKSUM_BYTES] == _checksum(content) else None
+        for folder in self._folders:
+            try:
+                stored = (folder / self._name(key)).read_bytes()
+            except OSError:
+                continue
+            content = stored[_CHECKSUM_BYTES:]
+            if stored[:_CHECKSUM_BYTES] == _checksum(content):
+                return pickle.loads(content)
+        return None
 
     def save(self, key: Any, compiled: Any) -> None:
-        path, content = self._path(key), dumps(compiled)
+        path, content = self._folders[0] / self._name(key), dumps(compiled)
         # The folder belongs to one installation, so other kernels in it are from older source.
         for other in path.parent.glob("*.nb[ci]"):
             if not other.name.startswith(self._prefix):
