@@ -81,6 +81,11 @@ def _run(words: list[str], comm: Any, signals: interrupts.Interrupts) -> int:
         if _wants_information(arguments, words):
             say(_information(arguments))
             return DONE
+        if "compile" in arguments.flags:
+            from squicx.cli.compiling import compile_everything
+
+            compile_everything(arguments)
+            return DONE
         planned = plan(arguments, comm, team)
 
     def run_job(job: "Job") -> "Outcome":

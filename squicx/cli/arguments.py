@@ -18,6 +18,7 @@ _SWITCHES = {
     "-h": "help",
     "--help": "help",
     "--version": "version",
+    "--compile": "compile",
     "--resolve": "resolve",
 }
 _VALUED = {
@@ -53,6 +54,8 @@ def split(words: Sequence[str]) -> Arguments:
             arguments.flags[_VALUED[flag]] = value if has_value else next(remaining, "")
         elif _is_file(word):
             arguments.files.append(word)
+        elif word == "compile" and not (arguments.files or arguments.settings):
+            arguments.flags["compile"] = ""
         elif match := _OVERRIDE.fullmatch(word):
             arguments.settings[_ALIASES.get(match[1], match[1])] = match[2]
         elif word.startswith("-"):

@@ -19,6 +19,7 @@ squicx finds the network of direct dependence in a table of samples.
   squicx dataset=sachs bootstrap=100        a shipped example, with each edge's stability
   squicx +experiment=clusters solver=scalar an experiment, with one thing changed
   squicx -m genes.csv alpha=0.5,0.6,0.7     several runs, and one table of them
+  squicx compile                            compile every kernel now, for a container or cluster
 
 Options
   -m, --multirun      run every combination of the values that commas separate
@@ -27,6 +28,7 @@ Options
   --config-dir DIR    also look for configs in DIR
   --config-path DIR   replay the run whose results are in DIR, or use a config of your own
   --config-name NAME  that config's name, if it is not config
+  --compile           the same as compile, even beside a file of that name
   --version, --help
 
 Exit status: 0 done; 2 bad input or settings; 3 not converged, with the results written.

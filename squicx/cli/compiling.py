@@ -1,0 +1,110 @@
+"""`squicx compile`: small jobs that between them call every kernel in every signature."""
+
+import os
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+import squicx
+from squicx import datasets, ddsg, registry
+from squicx.backend import find_backend
+from squicx.cli.arguments import Arguments
+from squicx.cli.terminal import say
+from squicx.errors import ConvergenceWarning, InputError
+from squicx.linalg import symbolic
+
+Job = tuple[str, Callable[[], Any]]
+
+# A solver runs once as it comes, and once with each of these whose settings it has.
+_VARIANTS: tuple[dict[str, Any], ...] = (
+    {"storage": "sparse"},
+    {"storage": "dense", "float32": False},
+    {"dense_above": None},
+    {"dense_above": 0.0},
+)
+# Too many variables for the batches of small components.
+_MEDIUM = 150
+# Enough for a sampled certificate, and for dense sweeps in several lanes.
+_LARGE = 850
+
+
+def compile_everything(arguments: Arguments) -> None:
+    if arguments.files or arguments.settings or len(arguments.flags) > 1:
+        raise InputError("compile takes no files or settings. NUMBA_CACHE_DIR names its folder.")
+    backend: Any = find_backend("numba")
+    _folder_of(backend)
+    with _always_compiling(), warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        for title, job in jobs(backend):
+            say(f"  {title}")
+            # A fit takes a Ctrl-C for itself, and returns what it has.
+            if getattr(job(), "status", None) == "interrupted":
+                raise KeyboardInterrupt
+    say(f"The kernels for this processor are in {_folder_of(backend)}")
+
+
+def jobs(backend: Any) -> Iterator[Job]:
+    glasso = partial(squicx.glasso, alpha=0.25, standardize=True, max_iter=10)
+    small, medium, large = (datasets.chain(p, 200).samples for p in (12, _MEDIUM, _LARGE))
+    yield "small networks", partial(squicx.select, small)
+    for name in registry.BUILT_IN["solver"]:
+        for title, solver in _variants("solver", name):
+            yield f"solver={title}", partial(glasso, medium, solver=solver)
+    for name in registry.BUILT_IN["concord_solver"]:
+        fit = partial(squicx.concord, medium, 0.25, standardize=True, max_iter=10, solver=name)
+        yield f"method=concord solver={name}", fit
+    for float32 in (True, False):
+        solver = registry.look_up("solver", "column")(storage="dense", float32=float32)
+        options = {"solver": solver, "backend": replace(backend, quantize=float32)}
+        yield f"large networks in float{32 if float32 else 64}", partial(glasso, large, **options)
+    yield "edge tests", partial(squicx.edge_tests, medium)
+    yield "sparse grids", _approximate
+    yield "sparse Cholesky factors", _analyse_a_pattern
+
+
+def _variants(kind: str, name: str) -> Iterator[tuple[str, Any]]:
+    solver = registry.look_up(kind, name)
+    for settings in ({}, *_VARIANTS):
+        if settings.keys() <= set(registry.setting_names(solver)):
+            words = (f"solver.{key}={value}" for key, value in settings.items())
+            yield " ".join([name, *words]), solver(**settings)
+
+
+def _approximate() -> None:
+    approximation = ddsg.approximate(lambda x: np.exp(x.sum(axis=1)), [0, 0], [1, 1], level=3)
+    approximation(np.full((3, 2), 0.3))
+
+
+def _analyse_a_pattern() -> None:
+    """Short loops are not compiled, so the pattern is long."""
+    pattern = sp.diags_array([1.0, 4.0, 1.0], offsets=[-1, 0, 1], shape=(5000, 5000), format="csr")
+    symbolic.analyse(pattern, symbolic.minimum_degree)
+
+
+def _folder_of(backend: Any) -> Any:
+    if (folder := backend.cache_folder()) is None:
+        raise InputError(
+            "Compiled kernels cannot be written to disk. Set NUMBA_CACHE_DIR to a folder that "
+            "can be written to and has room."
+        )
+    wanted = os.environ.get("NUMBA_CACHE_DIR")
+    if wanted and not folder.resolve().is_relative_to(os.path.realpath(wanted)):
+        raise InputError(f"Compiled kernels cannot be written to {wanted} (NUMBA_CACHE_DIR).")
+    return folder
+
+
+@contextmanager
+def _always_compiling() -> Iterator[None]:
+    before, os.environ["SQUICX_COMPILE"] = os.environ.get("SQUICX_COMPILE"), "1"
+    try:
+        yield
+    finally:
+        del os.environ["SQUICX_COMPILE"]
+        if before is not None:
+            os.environ["SQUICX_COMPILE"] = before
