@@ -36,7 +36,10 @@ class PairSandwich:
 
         def work(blocks: tuple[int, int]) -> None:
             run.check()
-            lanes, marks = np.zeros((2, size, LANES), np.float32), np.zeros((4, size + 1), np.uint32)
+            lanes, marks = (
+                np.zeros((2, size, LANES), np.float32),
+                np.zeros((4, size + 1), np.uint32),
+            )
             _sandwich(*blocks, self._rows, *values, lanes[0], lanes[1], marks, out)
 
         run.map(work, tasks(self._work_before, run))

@@ -16,15 +16,17 @@ from scipy.sparse.linalg import splu
 from squicx.backend import factor_kernels
 from squicx.errors import import_optional
 from squicx.linalg.ordering import minimum_degree, nested_dissection
-from squicx.linalg.symbolic import analyse, full_analysis, supernodes
+from squicx.linalg.symbolic import analyse, analyse_in_order, full_analysis, supernodes
 from squicx.protocol.newton import Factor
-from squicx.protocol.sparse import row_indices
+from squicx.protocol.sparse import row_indices, with_values
 from squicx.protocol.supernodal import Analysis, SupernodalFactor, Supernodes
 from squicx.protocol.types import Array
 from squicx.runtime.run import Run
 
 ENGINES = ("auto", "supernodal", "cholmod", "superlu", "dense")
 
+# What METIS takes for each entry of a pattern, in operations of BLAS on two threads.
+ORDERING_COST = 6e4
 # Up to this size a dense factor takes less time than an ordering.
 _ALWAYS_DENSE = 200
 # How many times more operations a second dense LAPACK does than each engine.
@@ -51,6 +53,8 @@ class Plan:
     engine: str
     pattern: sp.csr_array
     analysis: Analysis
+    # The work of the factor for which the order was found, if that was an earlier one.
+    ordered_flops: float | None = None
 
     @cached_property
     def supernodes(self) -> Supernodes:
@@ -70,6 +74,23 @@ class Plan:
         if self.engine == "dense":
             return len(self.analysis.order) ** 3 / 3
         return _DENSE_ADVANTAGE[self.engine] * self.analysis.flops
+
+    def covers(self, matrix: sp.csr_array) -> bool:
+        """Whether it serves for every entry that `matrix` stores."""
+        if self.engine == "supernodal":
+            return bool((self.supernodes.locate(row_indices(matrix), matrix.indices) >= 0).all())
+        return (_ones(matrix) > _ones(self.pattern)).nnz == 0
+
+    def renewed(self, pattern: sp.csr_array, uses: float) -> "Plan":
+        """A supernodal plan for another pattern, whose factor is to be paid for `uses` times.
+
+        The order stays, unless the fill that it adds costs more than a new one.
+        """
+        kept = analyse_in_order(pattern, self.analysis.order)
+        best = min(self.ordered_flops or self.analysis.flops, self.analysis.flops)
+        if uses * (kept.flops - best) <= ORDERING_COST * pattern.nnz:
+            return Plan(self.engine, pattern, kept, best)
+        return Plan(self.engine, pattern, analyse(pattern, nested_dissection))
 
     def factorise(self, matrix: sp.csr_array, run: Run, dtype: type = float) -> Cholesky | None:
         """None unless the symmetric `matrix` is definite. Only our engine heeds `dtype`."""
@@ -101,6 +122,10 @@ def plan_cholesky(pattern: sp.csr_array, engine: str, fits: Callable[[float], bo
     if affordable := [plan for plan in plans if fits(plan.memory)]:
         return min(affordable, key=lambda plan: plan.cost)
     return min(plans, key=lambda plan: plan.memory)
+
+
+def _ones(matrix: sp.csr_array) -> sp.csr_array:
+    return with_values(matrix, np.ones(matrix.nnz, bool))
 
 
 def _by_supernodes(

@@ -25,10 +25,14 @@ def submatrix(matrix: sp.csr_array, variables: NDArray) -> sp.csr_array:
     return matrix if len(variables) == matrix.shape[0] else matrix[variables][:, variables]
 
 
-def mirrored(rows: NDArray, cols: NDArray, values: NDArray, size: int) -> sp.csr_array:
+def mirrored(
+    rows: NDArray, cols: NDArray, values: NDArray, size: int, diagonal: NDArray | None = None
+) -> sp.csr_array:
     """The symmetric matrix of distinct off-diagonal pairs, with sorted indices."""
-    both = (np.concatenate([rows, cols]), np.concatenate([cols, rows]))
-    by_column = sp.coo_array((np.concatenate([values, values]), both), shape=(size, size))
+    diagonal = values[:0] if diagonal is None else diagonal
+    own = np.arange(len(diagonal), dtype=rows.dtype)
+    both = (np.concatenate([rows, cols, own]), np.concatenate([cols, rows, own]))
+    by_column = sp.coo_array((np.concatenate([values, values, diagonal]), both), shape=(size, size))
     by_column.has_canonical_format = True  # No duplicates; the transposition below sorts.
     return by_column.tocsc().tocsr()
 

@@ -69,6 +69,9 @@ class SupernodalFactor(Protocol):
         Several threads may call it at once.
         """
 
+    def inverse(self, run: Run) -> Array:
+        """All of W, in the factor's precision."""
+
     def by_columns(self) -> Factor: ...
 
 

@@ -1,7 +1,7 @@
 """The objects of the protocol, which hold the arrays and send the kernels to the threads."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from functools import cached_property
 
 import numpy as np
@@ -11,13 +11,15 @@ from squicx.protocol.newton import WIDEST_SUPERNODE, Factor
 from squicx.protocol.supernodal import Analysis, Panel, Wanted
 from squicx.protocol.types import Array, Entries
 from squicx.runtime.grace import check_grace
-from squicx.runtime.run import Run
+from squicx.runtime.run import Run, spans
 from squicx_numba import blas
 from squicx_numba.compiler import leaf
 from squicx_numba.supernodal import elimination, layout, panels, selected
 from squicx_numba.supernodal.elimination import BAND
 from squicx_numba.supernodal.layout import WIDEST, Tree
 from squicx_numba.supernodal.schedule import Stage
+
+_PANEL = 192
 
 
 class Supernodes:
@@ -96,12 +98,25 @@ class SupernodalFactor:
         given = self._tree, nodes.stack, search, self._L, self._pivots, *self._numerics
 
         def panel(first: int, last: int) -> Panel:
-            span = last - first
-            with self._scratch((BAND + 2 * nodes.stack.depth + span + WIDEST) * span) as scratch:
+            with self._panel_scratch(last - first) as scratch:
                 places, values, *large = panels.scan(first, last, *given, scratch)
             return Panel(places, values, Entries(*large))
 
         return panel
+
+    def inverse(self, run: Run) -> Array:
+        nodes, size = self._nodes, len(self._nodes.order)
+        given = self._tree, nodes.stack, nodes.order, self._L, self._pivots, *self._numerics
+        W = np.empty((size, size), self._L.dtype)
+
+        def fill(span: tuple[int, int]) -> None:
+            check_grace(run)
+            with self._panel_scratch(_PANEL) as scratch:
+                panels.fill(*span, *given, scratch, W)
+
+        run.map(fill, spans(size, _PANEL))
+        run.map(lambda rows: panels.permute_columns(*rows, nodes.rank, W), spans(size, _PANEL))
+        return W
 
     def by_columns(self) -> Factor:
         nodes, size = self._nodes, len(self._nodes.order)
@@ -129,6 +144,9 @@ class SupernodalFactor:
                 return loop(jobs, *given, scratch)
 
         return all(all(run.map(work, stage)) for stage in stages)
+
+    def _panel_scratch(self, span: int) -> AbstractContextManager[Array]:
+        return self._scratch((BAND + 2 * self._nodes.stack.depth + span + WIDEST) * span)
 
     @contextmanager
     def _scratch(self, size: int) -> Iterator[Array]:

@@ -78,12 +78,15 @@ def scan(
     _forward(first, last, tree, L, pivots, tiny, blas, slot, Y, band)
     places, column, row_of, following, head, is_needed = _wanted(first, last, tree, search)
     row_head = np.empty(WIDEST, np.int64)
-    values, peaks = np.empty(len(places)), np.empty(depth)
+    values, peaks = np.full(len(places), 0.0), np.empty(depth)
     rows, cols, large = np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0)
     per_floor = np.empty(span, L.dtype)
     for j in range(span):
         per_floor[j] = 1 / max(search.floor[first + j], 1e-15)
-    found, s = 0, len(tree.parent) - 1
+    # Later trees have no path to the panel, so W is zero there.
+    found, s = 0, np.int64(tree.owner[last - 1])
+    while tree.parent[s] < len(tree.parent):
+        s = tree.parent[s]
     while s >= tree.owner[first]:
         _, width = shape_of(tree, s)
         below = tree.rows[tree.row_starts[s] + width : tree.row_starts[s + 1]]
@@ -116,6 +119,46 @@ def scan(
     return places, values, rows[:found], cols[:found], large[:found]
 
 
+@kernel
+def fill(
+    first: int,
+    last: int,
+    tree: Tree,
+    stack: Stack,
+    order: Array,
+    L: Array,
+    pivots: Array,
+    tiny: float,
+    blas: Array,
+    scratch: Array,
+    W: Array,
+) -> None:
+    """Write the panel and its mirror image to W, whose columns are left in the factor's order."""
+    span, depth = last - first, stack.depth
+    band, X, Y = scratch[: BAND * span], scratch[BAND * span :], scratch[(BAND + depth) * span :]
+    slot = np.full(len(tree.starts), -1, np.int64)
+    _forward(first, last, tree, L, pivots, tiny, blas, slot, Y, band)
+    for s in range(len(tree.parent) - 1, tree.owner[first] - 1, -1):
+        _backward(s, span, tree, stack, L, pivots, tiny, blas, slot[s], X, Y, band)
+        top, bottom = max(tree.starts[s], first), tree.starts[s + 1]
+        lines = X[stack.place[top] * span :]
+        for i in range(top, bottom):
+            copy_into(W[order[i], first:], lines[(i - top) * span :], min(span, i + 1 - first))
+        for j in range(span):
+            into = W[order[first + j], top:]
+            for i in range(np.uint64(max(first + j - top, 0)), np.uint64(bottom - top)):
+                into[i] = lines[i * np.uint64(span) + np.uint64(j)]
+
+
+@kernel
+def permute_columns(first: int, last: int, rank: Array, W: Array) -> None:
+    given = np.empty(len(W), W.dtype)
+    for row in range(first, last):
+        copy_into(given, W[row], len(W))
+        for j in range(len(W)):
+            W[row, j] = given[np.uint32(rank[j])]
+
+
 @leaf
 def _largest(line: Array, weights: Array) -> float:
     # The bits of a float's size order like the size, and an integer maximum vectorises.
@@ -133,7 +176,10 @@ def _wanted(first: int, last: int, tree: Tree, search: Search) -> tuple[Array, .
         most += search.indptr[variable + 1] - search.indptr[variable]
     places, column = np.empty(most, np.int64), np.empty(most, np.int64)
     row_of, following = np.empty(most, np.int64), np.empty(most, np.int64)
-    head, is_needed = np.full(len(tree.starts), -1, np.int64), np.full(len(tree.starts), 0, np.int64)
+    head, is_needed = (
+        np.full(len(tree.starts), -1, np.int64),
+        np.full(len(tree.starts), 0, np.int64),
+    )
     count, is_needed[-1] = 0, 1
     for j in range(first, last):
         for e in range(search.indptr[search.order[j]], search.indptr[search.order[j] + 1]):
@@ -180,9 +226,8 @@ def _forward(
         Y[at] = 0
     for j in range(span):
         Y[(first + j - tree.starts[tree.owner[first]]) * span + j] = 1
-    for s in range(tree.owner[first], len(tree.parent)):
-        if slot[s] < 0:
-            continue
+    s = np.int64(tree.owner[first])
+    while s < len(tree.parent):
         (height, width), own = shape_of(tree, s), Y[slot[s] * span :]
         fortran(
             blas[TRMM],
@@ -206,6 +251,7 @@ def _forward(
                 )
                 for j in range(span):
                     into[j] -= product[j]
+        s = s + 1 if s < tree.owner[last - 1] else tree.parent[s]
 
 
 @leaf

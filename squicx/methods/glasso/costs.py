@@ -4,7 +4,7 @@ The unit is one float64 operation of a large matrix product on two threads. The 
 to profiles of the benchmark workloads, and are right to within about two times.
 """
 
-from squicx.linalg.cholesky import Plan
+from squicx.linalg.cholesky import ORDERING_COST, Plan
 
 # Past the rows on its way to the root, a panel needs about this share of what it cannot rule out.
 _SHARE_NOT_SKIPPED = 0.3
@@ -24,7 +24,7 @@ def sparse_sweep(size: int, entries: int, inverse_entries: int) -> float:
 
 
 def ordering(entries: int) -> float:
-    return 6e4 * entries
+    return ORDERING_COST * entries
 
 
 def sampled_certificate(entries: int) -> float:
@@ -48,3 +48,7 @@ def survey(plan: Plan, known: int) -> float:
 def factor_step(flops: float, entries: int) -> float:
     """A factor, its selected inverse and a quasi-Newton direction, in float32."""
     return 3 * flops + 5e3 * entries
+
+
+def newton_step(plan: Plan, inverse_entries: int) -> float:
+    return 4 * plan.analysis.flops + 2e4 * inverse_entries

@@ -65,7 +65,10 @@ class GlassoEngine(Engine):
 
     def certify(self, alpha: Alpha, precision: sp.csr_array) -> float:
         penalty, everything = self._penalty(alpha), np.arange(len(self.units), dtype=np.int32)
-        T, is_large = scaled(precision, self.data.scale / shrink_of(penalty)), len(everything) >= _CREW_FROM
+        T, is_large = (
+            scaled(precision, self.data.scale / shrink_of(penalty)),
+            len(everything) >= _CREW_FROM,
+        )
 
         def measure(whole: Component) -> float:
             if penalty.off_diagonal.level < self._screened_down_to:

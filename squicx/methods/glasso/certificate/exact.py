@@ -56,7 +56,7 @@ def cheapest_route(
     is_worth_ordering = math.isinf(budget) or (2 * ordering < budget and not is_expander(precision))
     if is_worth_ordering and factor_kernels() is not None:
         plan = plan_cholesky(precision, "supernodal", fits)
-        if plan.analysis.flops < min(budget, min(route.cost for route in routes)):
-            if fits(plan.memory / 2):  # No copy by columns is made.
-                routes.append(Route(ordering + costs.survey(plan, component.known.nnz), plan=plan))
+        may_win = plan.analysis.flops < min(budget, *(route.cost for route in routes))
+        if may_win and fits(plan.memory / 2):  # No copy by columns is made.
+            routes.append(Route(ordering + costs.survey(plan, component.known.nnz), plan=plan))
     return min(routes, key=lambda route: route.cost)

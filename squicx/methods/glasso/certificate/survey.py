@@ -86,7 +86,10 @@ class Survey:
     def _of_panels(self, component: Subproblem, panels: list[list[int]]) -> Findings:
         judge = _Judge(component, self.precision, self.slack)
         level = component.penalty.level
-        floor = math.sqrt(level if math.isinf(level) else component.margin * level) * component.penalty.weights
+        floor = (
+            math.sqrt(level if math.isinf(level) else component.margin * level)
+            * component.penalty.weights
+        )
         row_sums = abs(self.precision).sum(axis=1)
         wanted = Wanted(judge.codes, floor, self.variance * float(row_sums.max()))
         if (panel_of := self._panels(component, wanted)) is None:
@@ -148,7 +151,10 @@ class _Judge:
         S, is_diagonal = self._S[codes >> 2], rows == cols
         S[is_diagonal] = 1
         rows, cols = np.append(rows, panel.large.rows), np.append(cols, panel.large.cols)
-        S, W = np.append(S, panel.large.values * np.nan), np.append(panel.values, panel.large.values)
+        S, W = (
+            np.append(S, panel.large.values * np.nan),
+            np.append(panel.values, panel.large.values),
+        )
         if len(unknown := np.flatnonzero(np.isnan(S))):
             S[unknown] = self._entries(rows[unknown], cols[unknown])
         penalty = component.penalty.at(rows, cols)

@@ -179,7 +179,9 @@ class Sweeping:
         held = sweeper.covariance().size + size if is_sparse else size**2
         self.history.append(Iteration(change, nnz_precision=entries, nnz_covariance=held))
         self.component.effort += (
-            costs.sparse_sweep(size, entries, held) if is_sparse else costs.dense_sweep(size, entries)
+            costs.sparse_sweep(size, entries, held)
+            if is_sparse
+            else costs.dense_sweep(size, entries)
         )
         run.report("sweeps", self.goal.progress(change), change)
         return change

@@ -5,6 +5,7 @@ the Hessian on a full pattern, is the preconditioner.
 """
 
 import math
+import os
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,13 +15,13 @@ from squicx.methods.glasso.factor.working_set import WorkingSet
 from squicx.protocol.supernodal import FactorKernels
 from squicx.protocol.types import Array
 from squicx.runtime.run import Run
-import os
-K=eval(os.environ.get("K","{}"))
+
+K = eval(os.environ.get("K", "{}"))
 
 _ARMIJO = 1e-4
 _SHORTEST_STEP = 1e-9
 # Correlated zeros that all leave at once overshoot together, so a row frees so many in a step.
-_FREED_PER_ROW = K.get("f",3)
+_FREED_PER_ROW = K.get("f", 3)
 
 
 @dataclass(eq=False)
@@ -63,7 +64,9 @@ class Descent:
             if reached <= self.objective + _ARMIJO * predicted + self.rounding:
                 T[:], self.objective = trial, reached
                 self._measure()
-                self.curvature.learn(moved, (self._gradient[:count] - before) * weights * self._was_free)
+                self.curvature.learn(
+                    moved, (self._gradient[:count] - before) * weights * self._was_free
+                )
                 return length
             # The minimum of a parabola through what is known, within limits.
             best = predicted / (2 * (predicted + self.objective - reached)) if predicted < 0 else 0

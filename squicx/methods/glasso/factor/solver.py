@@ -20,15 +20,14 @@ from squicx.methods.glasso.factor.working_set import WorkingSet
 from squicx.methods.glasso.merging import Part
 from squicx.methods.glasso.starts import best_multiples
 from squicx.protocol.types import Array
-from squicx.runtime.memory import format_size
 from squicx.runtime.run import Stopped
 from squicx.runtime.status import Status
 
 _MAX_STEPS = 5000
 # The `kkt` that the first round aims at, and by how much a later one lowers it.
-_FIRST_ACCURACY, _GAIN_PER_ROUND = K.get("a",0.02), K.get("g",30)
+_FIRST_ACCURACY, _GAIN_PER_ROUND = K.get("a", 0.02), K.get("g", 30)
 # After a survey that finds fewer new violators a variable, the next round goes all the way.
-_SETTLED_SHARE = K.get("s",0.05)
+_SETTLED_SHARE = K.get("s", 0.05)
 # Under this, rounding in float32 is a large part of the gradient.
 _FLOAT32_DOWN_TO = 2e-5
 # Steps in a row that may lower neither `kkt` nor the objective.
@@ -90,11 +89,26 @@ class Rounds:
     def _converge(self, start: sp.csr_array | None) -> None:
         descent, tol = self._first(start), self.goal.tol
         # A warm start needs a survey first, to find its candidates.
-        accuracy = _FIRST_ACCURACY if descent.members.count == len(descent.members.T) and 0 or start is None else math.inf
+        accuracy = (
+            _FIRST_ACCURACY
+            if (descent.members.count == len(descent.members.T) and 0) or start is None
+            else math.inf
+        )
         while True:
             descent = self._descend(descent, max(accuracy, 0.9 * tol))
             found = self._survey(descent, is_last=descent.kkt <= tol)
-            if K.get("v"): print(len(self.history), f"{descent.kkt:.1e} {found.kkt:.1e}", descent.members.plan.analysis.flops/1e9, descent.members.count, len(descent.members.T), len(found.excess), (found.excess>0).sum(), self.dtype.__name__, {k:round(v,2) for k,v in self.run.timings.items()})
+            if K.get("v"):
+                print(
+                    len(self.history),
+                    f"{descent.kkt:.1e} {found.kkt:.1e}",
+                    descent.members.plan.analysis.flops / 1e9,
+                    descent.members.count,
+                    len(descent.members.T),
+                    len(found.excess),
+                    (found.excess > 0).sum(),
+                    self.dtype.__name__,
+                    {k: round(v, 2) for k, v in self.run.timings.items()},
+                )
             if found.kkt <= tol and descent.kkt <= tol:
                 return
             if descent.kkt <= tol and not (found.excess > 0.9 * tol).any():
@@ -134,7 +148,9 @@ class Rounds:
     def _descend(self, descent: Descent, accuracy: float) -> Descent:
         best, lowest, idle = math.inf, math.inf, 0
         while descent.kkt > accuracy:
-            if len(self.history) >= (_MAX_STEPS if self.goal.max_iter is None else self.goal.max_iter):
+            if len(self.history) >= (
+                _MAX_STEPS if self.goal.max_iter is None else self.goal.max_iter
+            ):
                 raise Stopped("max_iter")
             if (length := descent.step()) is not None:
                 self._record(descent, length)
@@ -158,7 +174,7 @@ class Rounds:
         """Only one that may be the last is in float64, as a certificate must be."""
         members = descent.members
         precision, dtype = members.precision(), np.float64 if is_last else self.dtype
-        slack = max(K.get("k",3) * descent.kkt, 10 * self.goal.tol)
+        slack = max(K.get("k", 3) * descent.kkt, 10 * self.goal.tol)
         with self.run.phase("certificate"):
             found = Survey(precision, members.plan, dtype, slack).run(self.component)
         if is_last and found.kkt <= self.goal.tol:

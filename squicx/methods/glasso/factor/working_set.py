@@ -8,8 +8,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from squicx.linalg.cholesky import Plan
 from squicx.linalg.ordering import nested_dissection
-from squicx.linalg.symbolic import analyse, analyse_in_order
-from squicx.methods.glasso import costs
+from squicx.linalg.symbolic import analyse
 from squicx.methods.glasso.subproblem import Pairs, Subproblem
 from squicx.protocol.sparse import mirrored, row_indices
 from squicx.protocol.supernodal import FactorKernels
@@ -17,8 +16,8 @@ from squicx.protocol.types import Array
 
 # The worst violators of each row that a pattern makes room for: at first, and after a survey.
 _FIRST_QUOTA, _LATER_QUOTA = 12, 8
-# About the steps for which a pattern serves.
-_STEPS_PER_PATTERN = 20
+# The steps and surveys on one pattern cost about so many factors in float64.
+_USES_PER_PATTERN = 150
 
 
 @dataclass(eq=False)
@@ -53,8 +52,7 @@ class WorkingSet:
     def precision(self) -> sp.csr_array:
         edges = self.size + np.flatnonzero(self.T[self.size : self.count])
         ends = self.pairs.rows[edges], self.pairs.cols[edges]
-        diagonal = sp.diags_array(self.T[: self.size], format="csr")
-        return mirrored(*ends, self.T[edges], self.size) + diagonal
+        return mirrored(*ends, self.T[edges], self.size, self.T[: self.size])
 
 
 def from_identity(component: Subproblem, kernels: FactorKernels) -> WorkingSet:
@@ -105,14 +103,10 @@ def _diagonal(size: int) -> Pairs:
 
 
 def _plan(pairs: Pairs, size: int, old: Plan | None) -> Plan:
-    """The old order stays unless its new fill costs more than another ordering would."""
     edges = pairs.select(slice(size, None))
     pattern = mirrored(edges.rows, edges.cols, np.ones(len(edges.rows), bool), size)
     if old is not None:
-        analysis = analyse_in_order(pattern, old.analysis.order)
-        avoidable = analysis.flops - old.analysis.flops * (pattern.nnz / max(old.pattern.nnz, 1))
-        if _STEPS_PER_PATTERN * costs.factor_step(avoidable, 0) <= costs.ordering(pattern.nnz):
-            return Plan("supernodal", pattern, analysis)
+        return old.renewed(pattern, _USES_PER_PATTERN)
     return Plan("supernodal", pattern, analyse(pattern, nested_dissection))
 
 

@@ -19,6 +19,10 @@ _ARMIJO = 1e-3
 _MOST_HALVINGS = 30
 # The objective is known only to about this share of the sizes of its terms.
 _ROUNDING = 1e-14
+# A smaller factor takes too little time for float32 to matter.
+_FLOAT32_FROM = 250_000
+# The trials and the inverses on one pattern cost about so many factors.
+_USES_PER_PATTERN = 20
 
 
 @dataclass(eq=False)
@@ -29,6 +33,8 @@ class Iterate:
     S: Array
     penalty: Array
     cholesky: Cholesky
+    plan: Plan
+    dtype: type
 
     @cached_property
     def objective(self) -> float:
@@ -37,7 +43,8 @@ class Iterate:
     @cached_property
     def rounding(self) -> float:
         terms = linear_sum(np.abs(self.precision.data), np.abs(self.S), self.penalty)
-        return _ROUNDING * (terms + abs(self._log_determinant))
+        pivots = float(np.finfo(self.dtype).eps) * self.precision.shape[0]
+        return max(_ROUNDING * (terms + abs(self._log_determinant)), pivots)
 
     @cached_property
     def factor(self) -> Factor:
@@ -49,11 +56,13 @@ class Iterate:
 
 
 class Factoriser:
-    """Factorises matrices, with a new analysis only when a pattern leaves the last one."""
+    """Factorises matrices, with a new analysis only when a pattern leaves the last one.
 
-    def __init__(self, engine: str, run: Run) -> None:
-        self._engine, self._run = engine, run
-        self._analysed: sp.csr_array | None = None
+    While it `may_round`, large factors are made in float32.
+    """
+
+    def __init__(self, engine: str, may_round: bool, run: Run) -> None:
+        self._engine, self.may_round, self._run = engine, may_round, run
         self._plan: Plan | None = None
 
     def iterate(self, precision: sp.csr_array, S: Array, penalty: Array) -> Iterate | None:
@@ -62,14 +71,21 @@ class Factoriser:
         precision = precision.copy()
         precision.eliminate_zeros()
         with self._run.phase("cholesky"):
-            done = self._plan_for(precision).factorise(precision, self._run)
-        return done and Iterate(precision, S[is_stored], penalty[is_stored], done)
+            plan = self._plan_for(precision)
+            is_large = plan.engine == "supernodal" and plan.analysis.entries >= _FLOAT32_FROM
+            dtype = np.float32 if self.may_round and is_large else np.float64
+            done = plan.factorise(precision, self._run, dtype)
+        return done and Iterate(precision, S[is_stored], penalty[is_stored], done, plan, dtype)
 
     def _plan_for(self, matrix: sp.csr_array) -> Plan:
-        pattern = with_values(matrix, np.ones(matrix.nnz, bool))
-        if self._plan is not None and self._covers(pattern):
-            return self._plan
-        plan = plan_cholesky(matrix, self._engine, self._run.fits)
+        old = self._plan
+        if old is not None and 0.8 * old.pattern.nnz <= matrix.nnz and old.covers(matrix):
+            return old
+        # An order for a diagonal matrix is no order.
+        if old is not None and old.engine == "supernodal" and old.pattern.nnz > matrix.shape[0]:
+            plan = old.renewed(matrix, _USES_PER_PATTERN)
+        else:
+            plan = plan_cholesky(matrix, self._engine, self._run.fits)
         if not self._run.fits(plan.memory):
             raise Stopped(
                 "max_memory",
@@ -78,12 +94,8 @@ class Factoriser:
                 f"{format_size(self._run.memory)} is allowed. Raise alpha, or use "
                 'solver="column", which needs no factor.',
             )
-        self._plan, self._analysed = plan, pattern
+        self._plan = plan
         return plan
-
-    def _covers(self, pattern: sp.csr_array) -> bool:
-        old = self._analysed
-        return old is not None and 0.8 * old.nnz <= pattern.nnz and (pattern > old).nnz == 0
 
 
 def first_iterate(
@@ -112,8 +124,8 @@ def line_search(
         run.check()
         step = 0.5**halvings
         trial = factoriser.iterate(with_values(model.precision, T + step * D), S, model.penalty)
-        allowed = current.objective + _ARMIJO * step * predicted + current.rounding
-        if trial is not None and trial.objective <= allowed:
+        allowed = current.objective + _ARMIJO * step * predicted
+        if trial is not None and trial.objective <= allowed + max(current.rounding, trial.rounding):
             return trial, step
         # By now an exact W would have passed: the objective is self-concordant.
         if step * (1 + np.sqrt(abs(predicted))) < 0.1:

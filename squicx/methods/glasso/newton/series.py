@@ -25,5 +25,5 @@ def neumann_series(
         done = plan_cholesky(precision, settings.cholesky, run.fits).factorise(precision, run)
         if done is None:
             raise InputError("The Neumann series needs a positive definite precision matrix.")
-        blocked = settings.inversion == "block"
+        blocked = settings.inversion != "scalar"
         return find_backend(backend).approximate_inverse(done.factor(), settings.drop, blocked, run)

@@ -5,7 +5,11 @@ from dataclasses import dataclass
 from squicx import arguments
 from squicx.linalg.cholesky import ENGINES
 
-_FORMS = ("block", "scalar")
+_CHOICES = {
+    "descent": ("block", "scalar"),
+    "inversion": ("block", "series", "scalar"),
+    "cholesky": ENGINES,
+}
 
 
 @dataclass(frozen=True)
@@ -14,10 +18,12 @@ class NewtonSettings:
 
     Attributes:
         descent: Coordinate descent column by column ("block") or entry by entry ("scalar").
-        inversion: The Neumann series over supernodes ("block") or entry by entry ("scalar").
+        inversion: By substitution over supernodes ("block"), or by the Neumann series, over
+            supernodes ("series") or entry by entry ("scalar"). On JAX, or with another library's
+            factor, "block" is "series".
         drop: The first drop tolerance: the inverse W loses entries whose correlation is under it.
         tighten: Lower the drop tolerance as `kkt` needs. Without it a run may stall above `tol`.
-        cholesky: "auto", "cholmod" (needs scikit-sparse), "superlu" or "dense".
+        cholesky: "auto", "supernodal", "cholmod" (needs scikit-sparse), "superlu" or "dense".
         objective_tol: Also stop, as the paper does, when the objective's relative change falls
             under this. The fit has converged only if `kkt <= tol` as well.
         dense_above: Hold W as a dense array once it or the factor is this full, from 0 to 1.
@@ -26,6 +32,7 @@ class NewtonSettings:
             row already has. That keeps early factors sparse. None frees all, as the paper does.
         accelerate: Follow slow coordinate descent with conjugate gradients on its support.
         screen: Split the problem into its connected components first.
+        float32: Factorise and invert large components in float32 until the last iterations.
     """
 
     descent: str = "block"
@@ -38,11 +45,12 @@ class NewtonSettings:
     admit: int | None = 8
     accelerate: bool = True
     screen: bool = True
+    float32: bool = True
 
     def __post_init__(self) -> None:
-        for name, choices in (("descent", _FORMS), ("inversion", _FORMS), ("cholesky", ENGINES)):
+        for name, choices in _CHOICES.items():
             arguments.choice(f"The solver's {name}", getattr(self, name), choices)
-        for name in ("tighten", "accelerate", "screen"):
+        for name in ("tighten", "accelerate", "screen", "float32"):
             arguments.flag(f"The solver's {name}", getattr(self, name))
         arguments.number("The solver's drop", self.drop, 0, 1)
         for name in ("objective_tol", "dense_above"):

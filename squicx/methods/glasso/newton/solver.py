@@ -8,14 +8,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from squicx.methods.convergence import Certificate, Goal, Iteration
-from squicx.methods.glasso import batches
+from squicx.methods.glasso import batches, costs
 from squicx.methods.glasso.component import Component, Solution
 from squicx.methods.glasso.merging import Part
 from squicx.methods.glasso.newton.direction import newton_direction
 from squicx.methods.glasso.newton.free_set import FreeSet, FreeSets
+from squicx.methods.glasso.newton.inverse import invert
 from squicx.methods.glasso.newton.iterate import Factoriser, Iterate, first_iterate, line_search
 from squicx.methods.glasso.newton.settings import NewtonSettings
-from squicx.protocol.newton import NewtonKernels, Symmetric
+from squicx.protocol.newton import NewtonKernels
 from squicx.protocol.types import Array
 from squicx.runtime.run import Stopped
 from squicx.runtime.status import Status
@@ -24,8 +25,8 @@ _MAX_ITER = 300
 _SMALLEST_DROP = 1e-15
 # Iterations in a row that may lower neither `kkt` nor the objective.
 _PATIENCE = 8
-# W, S, the factor in three forms, and the scalar descent's product.
-_DENSE_BYTES_PER_ENTRY = 48
+# Under this `kkt`, rounding in float32 is a large part of the next gradient.
+_FLOAT32_DOWN_TO = 1e-4
 
 
 @dataclass(frozen=True)
@@ -64,12 +65,13 @@ class _Newton:
     def __init__(self, settings: NewtonSettings, component: Component, goal: Goal) -> None:
         self.settings, self.component, self.goal = settings, component, goal
         self.run = component.run
-        self.factoriser = Factoriser(settings.cholesky, self.run)
+        self.factoriser = Factoriser(settings.cholesky, settings.float32, self.run)
         self.free_sets = FreeSets(component, settings.admit)
         self.precision = sp.eye_array(component.size, format="csr")
         self._last_free_set: FreeSet | None = None
         self.history: list[Iteration] = []
-        self.drop, self.is_exact, self.inverse_entries = settings.drop, False, 0
+        self.drop, self.inverse_entries = settings.drop, 0
+        self.has_gradient = self.is_whole = False
 
     def solve(self, start: sp.csr_array | None, method: str) -> Solution:
         status, detail = Status.CONVERGED, ""
@@ -88,14 +90,15 @@ class _Newton:
         free = self._free_set(current)
         while not self._is_optimal(free):
             self._check_limits(current)
+            self.factoriser.may_round &= free.kkt > _FLOAT32_DOWN_TO
             found = self._step(current, free) if free.kkt > 0.3 * self.goal.tol else None
             if found is None:
                 # No way down by this W, yet not optimal: W is at fault.
-                self._refine()
+                current = self._refined(current)
             else:
                 previous, (current, step) = current.objective, found
                 self._accept(current, step)
-                self._tighten(0.03 * free.kkt * min(1.0, 3 * free.kkt) ** 0.5)
+                self._tighten(free.kkt)
                 self._check_objective(previous, current.objective)
             del free, found
             self._last_free_set = None
@@ -113,40 +116,26 @@ class _Newton:
 
     def _accept(self, current: Iterate, step: float) -> None:
         self.precision = current.precision
-        with self.run.phase("cholesky"):
-            entries = current.precision.nnz, current.factor.lower.nnz
+        entries = current.precision.nnz, current.plan.analysis.entries
         self.history.append(Iteration(math.nan, current.objective, step, *entries))
 
     def _free_set(self, current: Iterate) -> FreeSet:
         with self.run.phase("inversion"):
-            W = self._inverse(current)
+            inverse = invert(
+                self.component, current, self.settings, self.drop, self.inverse_entries
+            )
+        W, self.inverse_entries, self.has_gradient, is_exact = inverse
+        self.is_whole = isinstance(W, np.ndarray) and self.has_gradient
         with self.run.phase("descent"):
             free = self._last_free_set = self.free_sets.at(current, W)
-        if self.is_exact:
+        if is_exact:
             self.component.remember_exact(self.precision, free.kkt)
+        self.component.effort += costs.newton_step(current.plan, self.inverse_entries)
         if self.history:
             last = self.history[-1]
             self.history[-1] = last._replace(kkt=free.kkt, nnz_covariance=self.inverse_entries)
         self.run.report("newton", self.goal.progress(free.kkt), free.kkt)
         return free
-
-    def _inverse(self, current: Iterate) -> Symmetric:
-        backend, factor = self.component.backend, current.factor
-        blocked = self.settings.inversion == "block"
-        self.is_exact = blocked and self._is_dense(max(self.inverse_entries, 2 * factor.lower.nnz))
-        if self.is_exact:
-            W = backend.dense_inverse(factor, self.run)
-            self.inverse_entries = int(np.count_nonzero(W))
-            return W
-        W = backend.approximate_inverse(factor, self.drop, blocked, self.run).W
-        self.inverse_entries = W.nnz
-        return W.toarray() if self._is_dense(W.nnz) else W
-
-    def _is_dense(self, entries: int) -> bool:
-        share, whole = self.settings.dense_above, self.component.size**2
-        if share is None or entries < share * whole:
-            return False
-        return self.run.fits(_DENSE_BYTES_PER_ENTRY * whole)
 
     def _is_optimal(self, free: FreeSet) -> bool:
         return free.kkt <= self.goal.tol and self._certify(free).meets(self.goal.tol)
@@ -155,12 +144,28 @@ class _Newton:
         W, suspicion = (None, None) if free is None else (free.model.W, free.violations)
         return self.component.certify(self.precision, self.goal.seed, W, suspicion)
 
-    def _tighten(self, drop: float) -> None:
-        if self.settings.tighten:
+    def _tighten(self, kkt: float) -> None:
+        """What W leaves out must be small beside `kkt`, unless only the Hessian lacks it."""
+        if not self.settings.tighten:
+            return
+        if not self.has_gradient:
+            drop = 0.03 * kkt * min(1.0, 3 * kkt) ** 0.5
             self.drop = min(self.drop, max(drop, 0.03 * self.goal.tol))
+        elif len(self.history) > 2 and 0.5 * self.history[-3].kkt < kkt < 30 * self.drop:
+            self.drop = max(self.drop / 3, _SMALLEST_DROP)
 
-    def _refine(self) -> None:
-        if self.is_exact or self.drop <= _SMALLEST_DROP:
+    def _refined(self, current: Iterate) -> Iterate:
+        """The same point, from which a better W will be made."""
+        if current.dtype is np.float64:
+            self._lower_drop()
+            return current
+        self.factoriser.may_round = False
+        if again := self.factoriser.iterate(current.precision, current.S, current.penalty):
+            return again
+        raise Stopped("stalled", "The matrix is singular but for rounding. Set float32=False.")
+
+    def _lower_drop(self) -> None:
+        if self.is_whole or self.drop <= _SMALLEST_DROP:
             raise Stopped("stalled", "Rounding errors leave no way down. Use a larger tol.")
         if not self.settings.tighten:
             raise Stopped(
@@ -183,4 +188,7 @@ class _Newton:
         earlier, recent = self.history[:-_PATIENCE], self.history[-_PATIENCE:]
         is_flat = earlier and earlier[-1].objective - current.objective <= 10 * current.rounding
         if is_flat and min(line.kkt for line in recent) >= min(line.kkt for line in earlier):
-            self._refine()
+            if self.factoriser.may_round and current.dtype is np.float32:
+                self.factoriser.may_round = False
+            else:
+                self._lower_drop()
