@@ -17,9 +17,8 @@ import psutil
 
 from squicx.errors import InputError
 from squicx.runtime.memory import available_memory, parse_size
+from squicx_experiments.stopwatch import CLOCK, forget_peak, own_peak, start_clock, stop_clock
 
-# The file that a watched process creates when its timed part begins.
-CLOCK = "SQUICX_CLOCK"
 _KEEPER = (sys.executable, "-P", str(Path(__file__).with_name("keeper.py")))
 _SECONDS_TO_PREPARE = 900.0
 _SECONDS_BETWEEN_LOOKS = 0.1
@@ -101,16 +100,6 @@ def memory_limit(max_memory: float | str | None) -> float:
     return 0.9 * available_memory() if max_memory is None else parse_size(max_memory)
 
 
-def start_clock() -> None:
-    """In a measured process: count the time limit from now."""
-    Path(os.environ[CLOCK]).touch()
-
-
-def stop_clock() -> None:
-    """In a measured process: what follows is not under the time limit."""
-    Path(os.environ[CLOCK]).unlink(missing_ok=True)
-
-
 def _environment(threads: int | None) -> dict[str, str]:
     # A child that inherited these would take itself for a rank of this MPI job.
     env = {k: v for k, v in os.environ.items() if not k.startswith(("PMI_", "PMIX_", "OMPI_COMM"))}
@@ -176,15 +165,6 @@ def _end(keeper: psutil.Popen) -> None:
             os.killpg(keeper.pid, signal.SIGKILL)
 
 
-def own_peak() -> dict[str, float]:
-    """Linux's exact high-water mark. getrusage's would include the parent's memory."""
-    with suppress(OSError):
-        for line in Path("/proc/self/status").read_text().splitlines():
-            if line.startswith("VmHWM:"):
-                return {"peak_gb": int(line.split()[1]) * 1024 / 1e9}
-    return {}
-
-
 def _serve(call: Path, answer: Path) -> None:
     work, args, prepare, ranks = pickle.loads(call.read_bytes())
     comm = None
@@ -194,8 +174,7 @@ def _serve(call: Path, answer: Path) -> None:
         args = args if prepare is None else (prepare(), *args)
         if comm is not None:
             comm.barrier()
-        with suppress(OSError):  # Linux then forgets the peak that preparing reached.
-            Path("/proc/self/clear_refs").write_text("5")
+        forget_peak()  # That which preparing reached.
         start_clock()
         started = time.perf_counter()
         found = work(*args) or {}

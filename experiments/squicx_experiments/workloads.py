@@ -19,6 +19,7 @@ from squicx import InputError, datasets
 from squicx.arguments import no_such
 from squicx.protocol.types import Array
 from squicx.runtime.threads import default_threads
+from squicx_experiments.cortex import resting_scan
 
 _SHIPPED = ("khan", "sachs", "nitime_roi")
 _RATE_SIZE = 4096
@@ -35,7 +36,7 @@ class Workload(NamedTuple):
 class Recipe(NamedTuple):
     """`source` is a generator's call, or the name of a real data set."""
 
-    source: Callable[[], datasets.Synthetic] | str
+    source: Callable[[], tuple[Array, sp.csr_array | None]] | str
     alpha: float
 
 
@@ -57,6 +58,10 @@ WORKLOADS = {
     "golub": Recipe("golub", 0.7),
     "nakayama": Recipe("nakayama", 0.77),
     "surface": Recipe("rest_surface_lh", 0.8),
+    "surface_dense": Recipe("rest_surface_lh", 0.6),
+    "cortex10k": Recipe(partial(resting_scan, 100), 0.5),
+    "cortex30k": Recipe(partial(resting_scan, 172), 0.6),
+    "cortex91k": Recipe(partial(resting_scan, 302), 0.6),
     "nyse": Recipe("nyse", 0.2),
 }
 

@@ -10,7 +10,7 @@ from typing import Any
 
 from squicx import InputError
 from squicx_experiments import workloads
-from squicx_experiments.benchmarks.timing import time_squicx
+from squicx_experiments.benchmarks.timing import parse_case, time_squicx
 from squicx_experiments.study import Study
 
 
@@ -24,26 +24,16 @@ class Settings:
 def run(study: Study, settings: Settings) -> None:
     if settings.repeats < 1:
         raise InputError(f"repeats must be 1 or more, not {settings.repeats}.")
-    for case, (name, alpha) in {case: _parsed(case) for case in settings.cases}.items():
+    for case, (name, alpha, own) in {case: parse_case(case) for case in settings.cases}.items():
         if reason := workloads.why_missing(name):
             study.add(case=case, alpha=alpha, status="skipped", detail=reason)
             continue
-        row = time_squicx(study, name, alpha, settings.repeats)
+        row = time_squicx(study, name, alpha, settings.repeats, **own)
         if "p" in row:
             limit = workloads.limit_seconds(row["n"], row["p"], study.config.threads)
             row |= {"limit_seconds": limit, "ratio": row["seconds"] / limit}
         study.add(case=case, alpha=alpha, **row)
         study.converged &= row["status"] == "ok"
-
-
-def _parsed(case: str) -> tuple[str, float]:
-    """A case is a workload's name, or name@alpha for another penalty than its own."""
-    name, _, alpha = case.partition("@")
-    workloads.why_missing(name)
-    try:
-        return name, float(alpha or workloads.WORKLOADS[name].alpha)
-    except ValueError:
-        raise InputError(f"The case {case} needs a penalty after the @, as in khan@0.5.") from None
 
 
 def draw(study: Study, settings: Settings) -> None:

@@ -3,27 +3,48 @@
 `Study.measure` runs `warmed_up`, off the clock, and then `timed_fits` in a process of their own.
 """
 
-import statistics
 import time
-import warnings
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import psutil
 
 import squicx
+from squicx import InputError, registry
+from squicx.arguments import no_such
 from squicx.datasets import recovery
-from squicx_experiments import isolation, workloads
+from squicx_experiments import stopwatch, workloads
 from squicx_experiments.benchmarks import judge
 from squicx_experiments.study import Study
 from squicx_experiments.workloads import Workload
 
 PHASES = ("covariance", "cholesky", "inversion", "descent", "sweeps", "certificate")
 
-_WARM_UP_VARIABLES, _OUTSIDE_WARM_UP_VARIABLES = 6000, 100
-_SHORT_SECONDS, _MOST_REPEATS = 0.5, 200
+_OUTSIDE_WARM_UP_VARIABLES = 100
+
+
+class Case(NamedTuple):
+    """A workload's name, its penalty, and the options that are the case's own."""
+
+    workload: str
+    alpha: float
+    options: dict[str, str]
+
+
+def parse_case(text: str) -> Case:
+    """A workload's name, then maybe @alpha for another penalty, and :solver for another solver."""
+    problem, has_solver, solver = text.partition(":")
+    name, _, alpha = problem.partition("@")
+    workloads.why_missing(name)
+    if has_solver and solver not in (solvers := registry.names("solver")):
+        raise InputError(no_such("solver", solver, solvers))
+    try:
+        level = float(alpha or workloads.WORKLOADS[name].alpha)
+    except ValueError:
+        raise InputError(f"The case {text} needs a penalty after the @, as in khan@0.5.") from None
+    return Case(name, level, {"solver": solver} if solver else {})
 
 
 def own_process_options(study: Study) -> dict[str, Any]:
@@ -51,38 +72,26 @@ def time_outside_solver(
     return study.measure(timed_fits, options, 1, prepare=prepare, max_seconds=max_seconds)
 
 
-def warmed_up(name: str, alpha: float, options: Any, size: int = _WARM_UP_VARIABLES) -> Workload:
+def warmed_up(
+    name: str, alpha: float, options: Any, size: int = stopwatch.WARM_UP_VARIABLES
+) -> Workload:
     samples, _, truth = workloads.load(name)
     # Row by row, as most users' arrays are, although the generators' layout would suit us better.
     workload = Workload(np.ascontiguousarray(samples), alpha, truth)
     del samples
-    with warnings.catch_warnings(action="ignore", category=squicx.ConvergenceWarning):
-        some = workload.samples[:, :size]
-        squicx.glasso(some, alpha, **options | {"max_iter": 2})
+    stopwatch.warm_up(workload.samples, alpha, options, size)
     return workload
 
 
 def timed_fits(workload: Workload, options: dict[str, Any], repeats: int) -> dict[str, Any]:
     samples, alpha, truth = workload
     before = psutil.Process().memory_info().rss / 1e9
-    runs: list[tuple[float, float]] = []
-    while len(runs) < repeats or (
-        len(runs) < _MOST_REPEATS and sum(r[0] for r in runs) < _SHORT_SECONDS
-    ):
-        fit = None  # The last one must not count towards this one's memory.
-        isolation.start_clock()
-        started = time.perf_counter()
-        fit = squicx.glasso(samples, alpha, **options)
-        first_phases = sum(fit.timings.get(phase, 0.0) for phase in ("prepare", "covariance"))
-        runs.append((time.perf_counter() - started, first_phases))
-    assert fit is not None
+    fit, times = stopwatch.repeated_fits(samples, alpha, options, repeats)
     facts = judged(workload, fit)
-    seconds, covariance_seconds = statistics.median_low(runs)
     verdict = "ok" if facts["kkt"] <= fit.tol else "inexact"
     return {
         "status": verdict if fit.converged else fit.status,
-        "seconds": seconds,
-        "covariance_seconds": covariance_seconds,
+        **times,
         **facts,
         "f1": None if truth is None else recovery(fit, truth).f1,
         "fit_gb": facts["peak_gb"] - before if "peak_gb" in facts else None,
@@ -101,8 +110,8 @@ def time_by_phase(
 
 def judged(workload: Workload, fit: squicx.Fit) -> dict[str, Any]:
     """End a measurement, and describe its last fit. The judge's time and memory do not count."""
-    isolation.stop_clock()
-    memory = isolation.own_peak()
+    stopwatch.stop_clock()
+    memory = stopwatch.own_peak()
     n, p = workload.samples.shape
     kkt = max(fit.kkt, judge.kkt(workload.samples, fit.precision, workload.alpha))
     return {"n": n, "p": p, **memory, "n_iter": fit.n_iter, "edges": fit.n_edges, "kkt": kkt}

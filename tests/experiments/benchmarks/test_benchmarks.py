@@ -1,5 +1,10 @@
 import math
+import os
 import shutil
+import sys
+import tracemalloc
+import venv
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,8 +15,10 @@ import optimality
 import squicx
 from squicx import datasets
 from squicx_experiments import workloads
-from squicx_experiments.benchmarks import judge
+from squicx_experiments.benchmarks import judge, release
 from squicx_experiments.benchmarks.peer_programs import find_peers
+from squicx_experiments.benchmarks.timing import parse_case
+from squicx_experiments.cortex import resting_scan
 from studies import run_study, sklearn_graph
 
 
@@ -64,3 +71,41 @@ def test_limits(tmp_path):
     assert np.allclose(table.ratio, table.seconds / table.limit_seconds)
     growth = summary["growth"]["clu100 to tri300"]
     assert growth["edges"] == pytest.approx(table.edges[1] / table.edges[0])
+
+
+def test_a_case_names_its_penalty_and_solver():
+    assert parse_case("khan") == ("khan", 0.4, {})
+    assert parse_case("clu4k@0.2:block") == ("clu4k", 0.2, {"solver": "block"})
+    for wrong, words in {"kahn": "workload", "khan@x": "penalty", "khan:blok": "solver"}.items():
+        with pytest.raises(squicx.InputError, match=words):
+            parse_case(wrong)
+
+
+def test_release_tightens_the_side_that_the_judge_rejects(tmp_path, monkeypatch):
+    kkt, verdicts = judge.kkt, [1.0]
+    monkeypatch.setattr(judge, "kkt", lambda *given: verdicts.pop() if verdicts else kkt(*given))
+    table, summary, _ = run_study("release", tmp_path)
+    (row,) = table.itertuples()
+    assert (row.tol, row.other_tol) == pytest.approx((3e-5, 1e-4))
+    assert max(row.kkt, row.other_kkt) <= 1e-4 and row.certificate == "exact"
+    assert summary["geometric_mean_ratio"] == pytest.approx(row.seconds / row.other_seconds)
+
+
+def test_another_python_cannot_import_this_checkout(tmp_path, monkeypatch):
+    venv.create(tmp_path / "empty", symlinks=os.name == "posix")
+    python = shutil.which(
+        "python", path=tmp_path / "empty" / ("bin" if os.name == "posix" else "Scripts")
+    )
+    monkeypatch.setenv("PYTHONPATH", os.pathsep.join(sys.path))
+    monkeypatch.chdir(Path(squicx.__file__).parents[1])
+    with pytest.raises(squicx.InputError, match="cannot run squicx: ModuleNotFoundError"):
+        release.Side.of(python).identify()
+
+
+def test_a_resting_scan_stays_the_same_and_is_the_only_large_array():
+    tracemalloc.start()
+    samples, _ = resting_scan(24, 400)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 1.2 * samples.nbytes
+    assert samples[[0, -1], [0, -1]] == pytest.approx([-0.212241, 3.174595], abs=1e-5)
