@@ -85,7 +85,7 @@ def _serve(samples_file: Path, call: Path, answer: Path) -> None:
     forget_peak()
     fit, times = repeated_fits(samples, alpha, options, 1)
     stop_clock()
-    row = times | own_peak() | {"status": "ok" if fit.converged else fit.status}
+    row: dict[str, Any] = {"status": "ok" if fit.converged else fit.status, **times, **own_peak()}
     row |= {"certificate": fit.certificate, "kkt": float(fit.kkt), "edges": fit.n_edges}
     row |= {"lacks": sorted(given.keys() - known.keys())}
     sp.save_npz(answer, fit.precision, compressed=False)
