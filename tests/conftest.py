@@ -1,3 +1,4 @@
+import gc
 import os
 import pickle
 import signal
@@ -6,6 +7,14 @@ import sys
 from pathlib import Path
 
 import pytest
+
+# Tests of JAX spend their time compiling, which this halves. test_jax_study.py goes without it.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+
+
+def pytest_collection_finish():
+    """The collector would otherwise scan all that the tests import, again and again."""
+    gc.freeze()
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -3,7 +3,6 @@
 from copy import deepcopy
 
 import numpy as np
-from scipy.ndimage import gaussian_filter
 
 from squicx.protocol.types import Array
 
@@ -32,6 +31,8 @@ def resting_scan(side: int, n: int = 1200) -> tuple[Array, None]:
 
 def _smooth_fields(rng: np.random.Generator, count: int, side: int, width: float) -> Array:
     """Blurred white noise, one image to a row, with unit variance over all."""
+    from scipy.ndimage import gaussian_filter  # Every measured process imports this module.
+
     fields = np.empty((count, side**2))
     for field in fields:
         white = rng.standard_normal((side, side), np.float32)

@@ -10,6 +10,7 @@ import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from copy import deepcopy
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +20,7 @@ import pytest
 import squicx
 from judges import true_kkt
 from optimality import chain_samples
-from squicx.cli import main
+from squicx.cli import compose, main
 from squicx.io.atomic import MANIFEST
 from squicx.runtime.interrupts import SIGNALS
 from squicx.runtime.run import Run
@@ -41,6 +42,19 @@ def in_a_folder_with_data(tmp_path, monkeypatch):
     np.save("X.npy", X)
 
 
+@pytest.fixture
+def composing_once(monkeypatch):
+    """Traced, Hydra takes most of a run's time, and no signal is sent from within it."""
+    known, hydra_compose = {}, compose.compose
+
+    def remembered(name, overrides):
+        if (key := (name, *overrides)) not in known:
+            known[key] = hydra_compose(name, overrides)
+        return deepcopy(known[key])
+
+    monkeypatch.setattr(compose, "compose", remembered)
+
+
 def contents(folder):
     return {file: file.read_bytes() for file in Path(folder).rglob("*") if file.is_file()}
 
@@ -60,8 +74,8 @@ def run_with_a_signal(words, number=None, moment=None):
         nonlocal calls
         if not frame.f_code.co_filename.startswith(home):
             return
-        is_handled = number is None or signal.getsignal(number) is not before
-        if is_handled and (calls := calls + 1) == moment:
+        calls += 1
+        if number is not None and calls >= moment and signal.getsignal(number) is not before:
             sys.settrace(None)
             signal.raise_signal(number)
 
@@ -112,18 +126,25 @@ def usual_handlers():
         signal.signal(number, handler)
 
 
-def earlier_result(job):
+@pytest.fixture(scope="module")
+def earlier_result(tmp_path_factory):
     """Puts one in the folder `out`, and returns its files."""
-    if not Path("earlier").exists():
-        assert main(["X.npy", *(["-m"] if job == "sweep" else []), "alpha=0.9", "out=earlier"]) == 0
-    shutil.rmtree("out", ignore_errors=True)
-    return contents(shutil.copytree("earlier", "out"))
+    folder = tmp_path_factory.mktemp("earlier")
+
+    def put(job):
+        is_sweep = job == "sweep"
+        if not (earlier := folder / ("sweep" if is_sweep else "fit")).exists():
+            assert main(["X.npy", *["-m"] * is_sweep, "alpha=0.9", f"out={earlier}"]) == 0
+        shutil.rmtree("out", ignore_errors=True)
+        return contents(shutil.copytree(earlier, "out"))
+
+    return put
 
 
 @pytest.mark.parametrize("job", JOBS)
-def test_each_signal_at_random_moments(job, usual_handlers):
+def test_each_signal_at_random_moments(job, earlier_result, usual_handlers, composing_once):
     earlier_result(job)
-    code, calls = run_with_a_signal([*JOBS[job], "out=whole"])
+    code, calls = run_with_a_signal([*JOBS[job], "out=out"])
     assert code == 0
     rng, codes, count = np.random.default_rng([*job.encode()]), set(), 2 * len(SIGNALS)
     # One moment in each sixth of the run.
@@ -140,7 +161,7 @@ def test_each_signal_at_random_moments(job, usual_handlers):
 
 @pytest.mark.parametrize("limit", ["max_seconds", "max_iter", "max_memory"])
 @pytest.mark.parametrize("job", JOBS)
-def test_a_limit_at_a_random_point(job, limit):
+def test_a_limit_at_a_random_point(job, limit, earlier_result):
     rng = np.random.default_rng([len(limit), len(job)])
     values = {
         "max_seconds": [0, 10 ** rng.uniform(-2, -1)],

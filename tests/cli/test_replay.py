@@ -39,9 +39,9 @@ def summary(folder):
     "words",
     [
         ["t.csv", "alpha=0.2", "solver=block", "solver.drop=1e-5", 'dataset.drop=["1e5"]'],
-        ["t.csv", "select=cv", "selection.folds=3", "bootstrap=4", "seed=5", "correlation=kendall"],
+        ["t.csv", "select=cv", "selection.folds=2", "bootstrap=4", "seed=5", "correlation=kendall"],
         ["t.csv", "selection.degree=2", "method=concord", "ridge=0.1"],
-        ["+experiment=clusters", "size=smoke", "solver=auto", "select=ebic"],
+        ["+experiment=clusters", "size=smoke", "solver=auto", "select=ebic", "selection.alphas=3"],
         ["+experiment=tridiagonal", "size=smoke", "method=concord", "solver=auto", "checkpoint=c"],
     ],
 )

@@ -26,6 +26,7 @@ def edges(fit):
 @pytest.mark.parametrize("criterion", recipes.names("criterion"))
 def test_each_criterion_finds_a_known_graph(correlation, criterion, method):
     own = {"degree": 3} if criterion == "degree" else {"subsamples": 5, "max_degree": 8}
+    own |= {"folds": 3, "alphas": 6} if criterion.endswith("cv") else {}
     choice = squicx.select(
         COUNTS, criterion, method=method, correlation=correlation, standardize=True, **own
     )

@@ -86,6 +86,7 @@ def test_pairs_with_their_own_penalty(method):
 @pytest.mark.parametrize("method", METHODS)
 def test_each_criterion_finds_a_known_graph(method, criterion):
     options = CRITERIA[criterion] | {"standardize": True, "subsamples": 6, "threads": 2}
+    options |= {"folds": 3, "alphas": 6} if criterion.endswith("cv") else {}
     choice = squicx.select(X, criterion, method=method, **options)
     assert (choice.criterion, choice.status, choice.fit.method) == (criterion, "finished", method)
     assert edges(choice.fit) >= CHAIN and choice.fit.n_edges < 4.5 * len(CHAIN)

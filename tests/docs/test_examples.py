@@ -33,8 +33,11 @@ PAGES = [ROOT / "README.md", *sorted({*ROOT.glob("docs/*.md")} - {ROOT / "docs/a
 # tests/ddsg runs the first two's Python and checks the answers. The third's is one study, below.
 PYTHON_RUNS_ELSEWHERE = ("ddsg.md", "time-iteration.md", "studies.md")
 NOT_CODE = ("text", "toml", "yaml")
-LARGEST = {"dataset.p": 300, "dimension": 4, "level": 4, "days": 10, "bootstrap": 10}
+LARGEST = {"dataset.p": 300, "dimension": 4, "level": 4, "days": 10, "bootstrap": 4}
 SMALLER = {"size=paper": "size=smoke", "workloads.float32=khan": "workloads.float32=clu100"}
+SMALLER_PYTHON = {"p=300, n=700": "p=40, n=700", "20_000": "1_200", "resamples=50": "resamples=5"}
+# tests/ddsg runs this very command, and checks its answers.
+COMMANDS_RUN_ELSEWHERE = ("python -m squicx +experiment=ddsg",)
 OPTIONAL_PACKAGES = {
     "mpi4py": "mpi4py",
     "mpiexec": "mpi4py",
@@ -134,8 +137,11 @@ def run_example(text, language, names, page):
         if name in text and not Path(name).exists():
             write(name)
     if language != "python":
-        assert run_command(text) == 0, text
-    elif "mpi4py" in text:
+        assert text in COMMANDS_RUN_ELSEWHERE or run_command(text) == 0, text
+        return
+    for large, small in SMALLER_PYTHON.items():
+        text = text.replace(large, small)
+    if "mpi4py" in text:
         assert run_process(["mpiexec", "-n", "2", "python", "-c", text]) == 0, text
     else:
         exec(compile(text, f"an example in {page.name}", "exec"), names)

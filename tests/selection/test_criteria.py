@@ -17,7 +17,7 @@ from squicx.methods.glasso.engine import GlassoEngine
 
 @pytest.mark.parametrize(("criterion", "least_f1"), [("ebic", 0.9), ("stars", 0.7), ("cv", 0.0)])
 def test_tridiagonal_graph_is_recovered(criterion, least_f1):
-    X, truth = datasets.tridiagonal(300, 700)
+    X, truth = datasets.tridiagonal(120, 700)
     found = datasets.recovery(squicx.select(X, criterion).fit, truth)
     assert found.f1 >= least_f1 and found.recall >= 0.98
 

@@ -123,7 +123,9 @@ def test_autocorrelated_rows_are_announced_and_keep_their_true_edges():
 @pytest.mark.parametrize("shape", [(500, 30), (2000, 20)])
 def test_the_sum_of_log_ratios_makes_no_edges(criterion, method, shape):
     X = np.exp(np.random.default_rng(0).normal(size=shape))
-    choice = squicx.select(X, criterion, method=method, correlation="clr", standardize=True)
+    # The fault gives the whole graph on any grid, and CONCORD's small penalties are slow.
+    grid = {"folds": 2, "alphas": 6} if criterion.endswith("cv") else {}
+    choice = squicx.select(X, criterion, method=method, correlation="clr", standardize=True, **grid)
     assert choice.fit.n_edges <= 3
 
 
