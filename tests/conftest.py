@@ -23,6 +23,26 @@ def ctrl_c_as_on_a_terminal():
     signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
+@pytest.fixture(scope="session", autouse=True)
+def composing_once():
+    """Hydra takes most of a small job's time, and many jobs differ only in their paths."""
+    from squicx.cli import compose
+
+    known, hydra_compose = {}, compose.compose
+
+    def remembered(name, overrides):
+        # A saved run's config and a user's own folder may change under the same words.
+        if any(word.startswith(("+primary=", "hydra.searchpath=")) for word in overrides):
+            return hydra_compose(name, overrides)
+        if (key := (name, *overrides)) not in known:
+            known[key] = pickle.dumps(hydra_compose(name, overrides))
+        return pickle.loads(known[key])
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(compose, "compose", remembered)
+        yield
+
+
 @pytest.fixture(scope="session")
 def shared_data():
     """The folder of real data sets that cannot ship with the project."""

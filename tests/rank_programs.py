@@ -54,6 +54,8 @@ def cases():
     own_large = squicx.Penalty.from_pairs(0.55, {(0, 1100): 0.01})
     given = squicx.Covariance(covariance(small), 30)
     glasso, concord = squicx.glasso, squicx.concord
+    # Ranks take the very steps that one process does, and meet often in each, so few are taken.
+    cov, obs = ({"solver": name, "tol": 1e-2} for name in ("cov", "obs"))
     return {
         "glasso": (glasso, large, own_large, {}),
         "glasso small": (glasso, small, 0.4, {}),
@@ -62,16 +64,16 @@ def cases():
         "glasso spearman": (glasso, small, 0.4, {"correlation": "spearman"}),
         "glasso of two": (glasso, small[:, :2], 0.05, {}),
         "column": (concord, small, own, {"ridge": 0.1}),
-        "cov": (concord, small, own, {"solver": "cov"}),
-        "obs": (concord, small, own, {"solver": "obs", "ridge": 0.1}),
-        "obs of two": (concord, small[:, :2], 0.05, {"solver": "obs"}),
-        "cov given": (concord, given, 0.6, {"solver": "cov"}),
+        "cov": (concord, small, own, cov),
+        "obs": (concord, small, own, obs | {"ridge": 0.1}),
+        "obs of two": (concord, small[:, :2], 0.05, obs),
+        "cov given": (concord, given, 0.6, cov),
     }
 
 
 def solve(case, **more):
     function, data, alpha, options = case
-    return function(data, alpha, tol=1e-7, **options | more)
+    return function(data, alpha, **{"tol": 1e-7} | options | more)
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,6 @@ import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from copy import deepcopy
 from pathlib import Path
 
 import numpy as np
@@ -20,7 +19,7 @@ import pytest
 import squicx
 from judges import true_kkt
 from optimality import chain_samples
-from squicx.cli import compose, main
+from squicx.cli import main
 from squicx.io.atomic import MANIFEST
 from squicx.runtime.interrupts import SIGNALS
 from squicx.runtime.run import Run
@@ -40,19 +39,6 @@ JOBS = {
 def in_a_folder_with_data(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     np.save("X.npy", X)
-
-
-@pytest.fixture
-def composing_once(monkeypatch):
-    """Traced, Hydra takes most of a run's time, and no signal is sent from within it."""
-    known, hydra_compose = {}, compose.compose
-
-    def remembered(name, overrides):
-        if (key := (name, *overrides)) not in known:
-            known[key] = hydra_compose(name, overrides)
-        return deepcopy(known[key])
-
-    monkeypatch.setattr(compose, "compose", remembered)
 
 
 def contents(folder):
@@ -142,7 +128,7 @@ def earlier_result(tmp_path_factory):
 
 
 @pytest.mark.parametrize("job", JOBS)
-def test_each_signal_at_random_moments(job, earlier_result, usual_handlers, composing_once):
+def test_each_signal_at_random_moments(job, earlier_result, usual_handlers):
     earlier_result(job)
     code, calls = run_with_a_signal([*JOBS[job], "out=out"])
     assert code == 0

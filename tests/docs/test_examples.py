@@ -36,8 +36,10 @@ NOT_CODE = ("text", "toml", "yaml")
 LARGEST = {"dataset.p": 300, "dimension": 4, "level": 4, "days": 10, "bootstrap": 4}
 SMALLER = {"size=paper": "size=smoke", "workloads.float32=khan": "workloads.float32=clu100"}
 SMALLER_PYTHON = {"p=300, n=700": "p=40, n=700", "20_000": "1_200", "resamples=50": "resamples=5"}
-# tests/ddsg runs this very command, and checks its answers.
-COMMANDS_RUN_ELSEWHERE = ("python -m squicx +experiment=ddsg",)
+# Other tests run these at smoke size and check the answers, so a bare one is only composed here.
+STUDIES_RUN_ELSEWHERE = [
+    f"+experiment={name}" for name in ("ddsg", "lda", "forecast", "parcellation")
+]
 OPTIONAL_PACKAGES = {
     "mpi4py": "mpi4py",
     "mpiexec": "mpi4py",
@@ -128,7 +130,9 @@ def run_command(line):
         words.append("size=smoke")
     for program in (["squicx"], ["python", "-m", "squicx"]):
         if words[: len(program)] == program:
-            return main(words[len(program) :])
+            own = words[len(program) :]
+            is_bare = {*own} - {"size=smoke"} in ({study} for study in STUDIES_RUN_ELSEWHERE)
+            return main([*own, "--cfg", "job"] if is_bare else own)
     return run_process(words)
 
 
@@ -137,7 +141,7 @@ def run_example(text, language, names, page):
         if name in text and not Path(name).exists():
             write(name)
     if language != "python":
-        assert text in COMMANDS_RUN_ELSEWHERE or run_command(text) == 0, text
+        assert run_command(text) == 0, text
         return
     for large, small in SMALLER_PYTHON.items():
         text = text.replace(large, small)
