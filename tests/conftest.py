@@ -8,9 +8,6 @@ from pathlib import Path
 
 import pytest
 
-# Tests of JAX spend their time compiling, which this halves. test_jax_study.py goes without it.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
-
 
 def pytest_collection_finish():
     """The collector would otherwise scan all that the tests import, again and again."""

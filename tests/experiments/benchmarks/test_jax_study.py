@@ -6,8 +6,7 @@ from squicx_experiments.study import Study
 from studies import run_study, sklearn_edges
 
 
-def test_the_backends_study_compares_equal_answers(tmp_path, monkeypatch):
-    monkeypatch.delenv("XLA_FLAGS")  # So that kernels also run as XLA optimises them for users.
+def test_the_backends_study_compares_equal_answers(tmp_path):
     table, summary, _ = run_study("backends", tmp_path)
     assert list(table.backend) == ["numba", "jax"]
     assert (table.kkt <= 1e-4).all()
