@@ -8,7 +8,7 @@ from squicx.protocol.types import Array
 from squicx.runtime.run import Run
 from squicx_numba.blocks import tasks
 from squicx_numba.compiler import leaf
-from squicx_numba.simd import LANES, add_lanes, combine_lanes
+from squicx_numba.simd import LANES, aligned, clear_lanes, combine_lanes, spread_lanes
 
 
 class _Rows(NamedTuple):
@@ -22,28 +22,31 @@ class _Rows(NamedTuple):
 class PairSandwich:
     """Works on LANES columns at a time, which share most of their neighbours."""
 
-    def __init__(self, rows: Array, cols: Array, outer: Array, size: int) -> None:
-        starts, most = np.zeros(size + 2, np.int64), 2 * len(rows)
-        columns, pair = np.empty(most, np.uint32), np.empty(most, np.uint32)
-        _by_rows(rows.astype(np.uint32), cols.astype(np.uint32), starts, columns, pair)
+    def __init__(self, rows: Array, cols: Array, outer: Array, numbers: Array) -> None:
+        size, most = len(numbers), 2 * len(rows)
+        starts, (columns, pair) = np.zeros(size + 2, np.int64), np.empty((2, most), np.uint32)
+        ends = (np.asarray(end, np.int32).view(np.uint32) for end in (numbers, rows, cols))
+        _by_rows(*ends, starts, columns, pair)
         self._rows = _Rows(starts[:-1], columns[: starts[-1]], pair[: starts[-1]])
-        self._outer = outer.astype(np.float32).take(self._rows.pair)
+        self._outer = self._spread(outer)
         self._work_before = np.append(starts[:size:LANES], starts[-1])
 
     def __call__(self, inner: Array, run: Run) -> Array:
         size, out = len(self._rows.starts) - 1, np.empty(len(inner), np.float32)
-        values = self._outer, inner.astype(np.float32, copy=False).take(self._rows.pair)
+        values = self._outer, self._spread(inner)
 
         def work(blocks: tuple[int, int]) -> None:
             run.check()
-            lanes, marks = (
-                np.zeros((2, size, LANES), np.float32),
-                np.zeros((4, size + 1), np.uint32),
-            )
-            _sandwich(*blocks, self._rows, *values, lanes[0], lanes[1], marks, out)
+            A, U = aligned((2, size, LANES), np.float32, np.zeros)
+            _sandwich(*blocks, self._rows, *values, A, U, *np.zeros((2, size + 1), np.uint32), out)
 
         run.map(work, tasks(self._work_before, run))
         return out
+
+    def _spread(self, values: Array) -> Array:
+        both = np.empty(len(self._rows.pair), np.float32)
+        _take(values.astype(np.float32, copy=False), self._rows.pair, both)
+        return both
 
 
 def largest_of_rows(rows: Array, cols: Array, values: Array, quota: int) -> Array:
@@ -71,15 +74,23 @@ def _keep_largest(ends: Array, values: Array, best: Array, which: Array) -> None
 
 
 @leaf
-def _by_rows(rows: Array, cols: Array, starts: Array, columns: Array, pair: Array) -> None:
+def _take(values: Array, places: Array, out: Array) -> None:
+    for e in range(len(out)):
+        out[e] = values[places[e]]
+
+
+@leaf
+def _by_rows(
+    numbers: Array, rows: Array, cols: Array, starts: Array, columns: Array, pair: Array
+) -> None:
     counts, ends = starts[2:], starts[1:]
     for e in range(len(rows)):
-        counts[rows[e]] += 1
-        counts[cols[e]] += rows[e] != cols[e]
+        counts[numbers[rows[e]]] += 1
+        counts[numbers[cols[e]]] += rows[e] != cols[e]
     for i in range(1, len(starts)):
         starts[i] += starts[i - 1]
     for e in range(len(rows)):
-        i, j = rows[e], cols[e]
+        i, j = numbers[rows[e]], numbers[cols[e]]
         at = np.uint64(ends[i])
         columns[at], pair[at], ends[i] = j, e, ends[i] + 1
         if i != j:
@@ -96,39 +107,35 @@ def _sandwich(
     inner: Array,
     A: Array,
     U: Array,
-    marks: Array,
+    near: Array,
+    seen_in: Array,
     out: Array,
 ) -> None:
     """For each block of columns J: `A = outer[:, J]`, `U = inner @ A`, and then `A = outer @ U`."""
     starts, columns, pair = rows
-    near, far, near_mark, far_mark = marks[0], marks[1], marks[2], marks[3]
     for block in range(first, last):
         left, right = block * LANES, min((block + 1) * LANES, len(A))
-        near_count, far_count, mark = np.uint64(0), np.uint64(0), np.uint32(block + 1)
+        count, mark, written = np.uint64(0), np.uint32(block + 1), 0
         for j in range(left, right):
             for e in range(np.uint64(starts[j]), np.uint64(starts[j + 1])):
                 k = columns[e]
-                A[k, j - left], near[near_count] = outer[e], k
-                near_count += np.uint64(near_mark[k] != mark)
-                near_mark[k] = mark
-        for k in near[:near_count]:
-            for e in range(np.uint64(starts[k]), np.uint64(starts[k + 1])):
-                m = columns[e]
-                add_lanes(U[m], A, k, 0, inner[e])
-                far[far_count] = m
-                far_count += np.uint64(far_mark[m] != mark)
-                far_mark[m] = mark
-        for i in near[:near_count]:
+                A[k, np.uint64(j - left)], near[count] = outer[e], k
+                count += np.uint64(seen_in[k] != mark)
+                seen_in[k] = mark
+        for k in near[:count]:
+            spread_lanes(U, A, k, columns, inner, (starts[k], starts[k + 1]))
+            written += starts[k + 1] - starts[k]
+        for i in near[:count]:
             if i < right:
                 span = starts[i], starts[i + 1]
                 combine_lanes(A, np.int64(i) * LANES, U, 0, columns, outer, span)
         for j in range(left, right):
             for e in range(np.uint64(starts[j]), np.uint64(starts[j + 1])):
                 if columns[e] <= j:
-                    out[pair[e]] = A[columns[e], j - left]
-        for k in near[:near_count]:
-            for lane in range(LANES):
-                A[k, lane] = 0
-        for m in far[:far_count]:
-            for lane in range(LANES):
-                U[m, lane] = 0
+                    out[pair[e]] = A[columns[e], np.uint64(j - left)]
+        for k in near[:count]:
+            clear_lanes(A, k)
+            for m in columns[starts[k] : starts[k + 1] if written < len(U) else 0]:
+                clear_lanes(U, m)
+        for m in range(0 if written < len(U) else len(U)):
+            clear_lanes(U, m)

@@ -6,15 +6,26 @@ are not checked.
 
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
+from squicx.protocol.types import Array
 from squicx_numba.compiler import intrinsic
 
 LANES = 16
+_LINE_BYTES = 64
 _FUSED = ("contract",)
 _I32 = ir.IntType(32)
+
+
+def aligned(shape: int | tuple[int, ...], dtype: Any, allocate: Any = np.empty) -> Array:
+    """An array that starts on a cache line. A vector that straddles two takes twice as long."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    room = allocate(size + _LINE_BYTES, np.uint8)
+    start = -room.ctypes.data % _LINE_BYTES
+    return room[start : start + size].view(dtype).reshape(shape)
 
 
 class _Operands:
@@ -85,6 +96,40 @@ def combine_lanes(
         builder.store(builder.load(total), given.lanes(0, given.cast(1, types.intp)), align=4)
 
     return types.void(out, at, matrix, column, rows, weights, span), emit
+
+
+@intrinsic
+def spread_lanes(
+    _context: Any, out: Any, source: Any, row: Any, rows: Any, weights: Any, span: Any
+) -> Any:
+    """`out[rows[a:b]] += weights[a:b, None] * source[row]`, where rows are LANES long.
+
+    `span` is (a, b), as int64.
+    """
+
+    def emit(*call: Any) -> None:
+        given = _Operands(*call)
+        builder, start = given.builder, given.context.get_constant(types.intp, 0)
+        held = builder.load(given.lanes_of_row(1, given.cast(2, types.intp), start), align=4)
+        source = cgutils.alloca_once_value(builder, held)
+        first, last = cgutils.unpack_tuple(builder, given.values[5], 2)
+        with cgutils.for_range(builder, last, start=first) as loop:
+            at = builder.mul(given.item(3, loop.index, types.intp), start.type(LANES))
+            given.multiply_add(given.lanes(0, at), given.item(4, loop.index, out.dtype), source)
+
+    return types.void(out, source, row, rows, weights, span), emit
+
+
+@intrinsic
+def clear_lanes(_context: Any, out: Any, row: Any) -> Any:
+    """`out[row] = 0`, where rows are LANES long."""
+
+    def emit(*call: Any) -> None:
+        given = _Operands(*call)
+        at = given.builder.mul(given.cast(1, types.intp), given.context.get_constant(types.intp, LANES))
+        given.builder.store(given.vector(None), given.lanes(0, at), align=4)
+
+    return types.void(out, row), emit
 
 
 @intrinsic

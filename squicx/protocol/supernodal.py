@@ -79,6 +79,10 @@ class Supernodes(Protocol):
     """The layout of the factors of all matrices within one filled pattern."""
 
     @property
+    def rank(self) -> Array:
+        """Each variable's number in the factor's order."""
+
+    @property
     def entries(self) -> int:
         """The number of places, padding included."""
 
@@ -98,11 +102,11 @@ Sandwich = Callable[[Array, Run], Array]
 class FactorKernels(Protocol):
     def supernodes(self, pattern: sp.csr_array, analysis: Analysis) -> Supernodes: ...
 
-    def pair_sandwich(self, rows: Array, cols: Array, outer: Array, size: int) -> Sandwich:
+    def pair_sandwich(self, rows: Array, cols: Array, outer: Array, numbers: Array) -> Sandwich:
         """`inner -> outer @ inner @ outer` on a list of pairs, roughly: float32 will do.
 
-        Both matrices are symmetric, and have a value for each pair, which comes once. It is
-        quickest if variables with near numbers have the same neighbours.
+        Both matrices are symmetric, and have a value for each pair, which comes once. `numbers` is a
+        permutation under which variables with the same neighbours are near, as in a factor.
         """
 
     def largest_of_rows(self, rows: Array, cols: Array, values: Array, quota: int) -> Array:

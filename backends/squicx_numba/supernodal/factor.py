@@ -14,6 +14,7 @@ from squicx.runtime.grace import check_grace
 from squicx.runtime.run import Run, spans
 from squicx_numba import blas
 from squicx_numba.compiler import leaf
+from squicx_numba.simd import aligned
 from squicx_numba.supernodal import elimination, layout, panels, selected
 from squicx_numba.supernodal.elimination import BAND
 from squicx_numba.supernodal.layout import WIDEST, Tree
@@ -156,7 +157,7 @@ class SupernodalFactor:
         except IndexError:
             scratch = self._L[:0]
         if len(scratch) < size:
-            scratch = np.empty(size, self._L.dtype)
+            scratch = aligned(size, self._L.dtype)
         yield scratch
         self._spare.append(scratch)
 

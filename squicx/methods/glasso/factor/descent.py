@@ -5,18 +5,17 @@ the Hessian on a full pattern, is the preconditioner.
 """
 
 import math
-import os
 from dataclasses import dataclass
 
 import numpy as np
 
-from squicx.methods.glasso.factor.curvature import Curvature
+from squicx.methods.glasso.factor.curvature import Curvature, K
 from squicx.methods.glasso.factor.working_set import WorkingSet
 from squicx.protocol.supernodal import FactorKernels
 from squicx.protocol.types import Array
 from squicx.runtime.run import Run
 
-K = eval(os.environ.get("K", "{}"))
+
 
 _ARMIJO = 1e-4
 _SHORTEST_STEP = 1e-9
@@ -38,43 +37,44 @@ class Descent:
         """Whether the first point is definite in this precision."""
         members = self.members
         self._factor = members.plan.supernodes.new_factor(self.dtype)
-        self._weights = np.where(np.arange(len(members.T)) < members.size, 1.0, 2.0)
-        self._was_free = np.zeros(0, bool)
         # A log determinant gathers one rounding error from each pivot.
         self.rounding = float(np.finfo(self.dtype).eps) * members.size
         self.objective = self._objective(members.T[: members.count])
         if is_definite := math.isfinite(self.objective):
-            self._measure()
+            self._renew_members(self._inverse())
         return is_definite
 
     def step(self) -> float | None:
         """The length of the step that was taken, or None if there was no way down."""
-        count, before = self.members.count, self._gradient
-        T, weights = self.members.T[:count], self._weights[:count]
-        slope, signs = self._face()
-        direction, length = self._direction(weights * slope, signs != 0), 1.0
-        signs *= self.members.pairs.penalty[:count] > 0
+        members = self.members
+        T, slope = members.T[: members.count], self._both_triangles(self._slope)
+        direction, length = self._direction(slope), 1.0
         while length >= _SHORTEST_STEP:
             self.run.check()
             trial = T - length * direction
-            trial[trial * signs < 0] = 0
+            trial[trial * self._signs < 0] = 0
             moved = trial - T
-            predicted = float((weights * slope) @ moved)
+            predicted = float(slope @ moved)
             reached = self._objective(trial) if predicted < 0 else math.inf
             if reached <= self.objective + _ARMIJO * predicted + self.rounding:
-                T[:], self.objective = trial, reached
-                self._measure()
-                self.curvature.learn(
-                    moved, (self._gradient[:count] - before) * weights * self._was_free
-                )
+                T[:], self.objective, before = trial, reached, self._W
+                W = self._inverse()
+                self.curvature.learn(moved, self._both_triangles(before - W[: len(T)]))
+                self._renew_members(W)
                 return length
             # The minimum of a parabola through what is known, within limits.
             best = predicted / (2 * (predicted + self.objective - reached)) if predicted < 0 else 0
-            length *= min(max(best, 0.3), 0.5)
+            length *= min(max(best, K.get("l",.3)), 0.5)
         return None
+
+    def _both_triangles(self, gradient: Array) -> Array:
+        doubled = 2 * gradient
+        doubled[: self.members.size] /= 2
+        return doubled
 
     def _objective(self, T: Array) -> float:
         members, count = self.members, len(T)
+        K["e"]=K.get("e",0)+1; K["GF"]=K.get("GF",0)+members.plan.analysis.flops/1e9
         with self.run.phase("cholesky"):
             log_determinant = self._factor.factorise(members.places[:count], T, self.run)
         if log_determinant is None:
@@ -83,47 +83,43 @@ class Descent:
         linear = pairs.S[:count] @ T + pairs.penalty[:count] @ np.abs(T)
         return float(2 * linear - T[: members.size].sum()) - log_determinant
 
-    def _measure(self) -> None:
-        """The gradient at the point last factorised. The worst candidates become members."""
-        members, pairs = self.members, self.members.pairs
+    def _inverse(self) -> Array:
+        """W on the members and candidates, at the point last factorised."""
         with self.run.phase("inversion"):
-            W = self._factor.selected_inverse(self.run)
-        others = slice(members.count, None)
-        excess = np.abs(pairs.S[others] - W.take(members.places[others])) - pairs.penalty[others]
-        violators = np.flatnonzero(excess > 0)
-        members.admit(violators[self._worst(members.count + violators, excess[violators])])
+            return self._factor.selected_inverse(self.run).take(self.members.places)
+
+    def _renew_members(self, W: Array) -> None:
+        """Leave as members the support, and the zeros that violate most in their rows."""
+        members, pairs, count = self.members, self.members.pairs, self.members.count
+        excess = np.abs(pairs.S - W)
+        excess -= pairs.penalty
+        zeros = np.flatnonzero(members.T[:count] == 0)
+        violators = np.append(zeros[excess[zeros] > 0], count + np.flatnonzero(excess[count:] > 0))
+        ends = pairs.rows[violators], pairs.cols[violators]
+        is_worst = self.kernels.largest_of_rows(*ends, excess[violators], K.get("f",3))
+        freed = violators[is_worst | (pairs.penalty[violators] == 0)]
+        members.swap(*members.admission(freed[freed >= count]), W)
+        to, origin = members.dismissal(np.setdiff1d(zeros, freed, assume_unique=True))
+        unused = slice(members.count, count + len(freed))
+        members.swap(to, origin, W)
+        self.curvature.shorten(to, origin, unused)
+
         own = slice(members.count)
-        self._gradient = G = pairs.S[own] - W.take(members.places[own])
-        T, penalty = members.T[own], pairs.penalty[own]
-        self._slope = G + np.copysign(penalty, T)
-        zeros = np.flatnonzero(T == 0)
-        self._slope[zeros] = G[zeros] - np.clip(G[zeros], -penalty[zeros], penalty[zeros])
-        self._leaving = zeros[self._slope[zeros] != 0]
+        self._W, penalty, self._signs = W[own], pairs.penalty[own], np.sign(members.T[own])
+        gradient, zeros = pairs.S[own] - self._W, np.flatnonzero(self._signs == 0)
+        self._signs[zeros] = -np.sign(gradient[zeros])
+        self._slope = gradient + self._signs * penalty
+        self._signs[penalty == 0] = 0
         self.kkt = max(float(self._slope.max()), -float(self._slope.min()))
 
-    def _worst(self, entries: Array, excess: Array) -> Array:
-        pairs = self.members.pairs
-        ends = pairs.rows[entries], pairs.cols[entries]
-        is_worst = self.kernels.largest_of_rows(*ends, excess, _FREED_PER_ROW)
-        return is_worst | (pairs.penalty[entries] == 0)
+    def _direction(self, slope: Array) -> Array:
+        members, own = self.members, slice(self.members.count)
+        ends, rank = (members.pairs.rows[own], members.pairs.cols[own]), members.plan.supernodes.rank
+        sandwich = self.kernels.pair_sandwich(*ends, members.T[own], rank)
 
-    def _face(self) -> tuple[Array, Array]:
-        """The slope on the entries that may move, and the sign that each must keep."""
-        slope, leaving = self._slope.copy(), self._leaving
-        slope[leaving[~self._worst(leaving, np.abs(slope[leaving]))]] = 0
-        signs = np.sign(self.members.T[: len(slope)])
-        signs[leaving] = -np.sign(slope[leaving])
-        return slope, signs
-
-    def _direction(self, slope: Array, is_free: Array) -> Array:
-        members, was_free, count = self.members, self._was_free, len(slope)
-        self.curvature.forget(np.flatnonzero(was_free & ~is_free[: len(was_free)]))
-        self._was_free = is_free
-        ends = (members.local.take(end[:count]) for end in members.pairs[:2])
-        sandwich = self.kernels.pair_sandwich(*ends, members.T[:count], members.size)
-        per_weight = (1 / self._weights[:count]).astype(np.float32)
-
-        def precondition(gradient: Array) -> Array:
-            return sandwich(gradient * per_weight, self.run) * is_free
+        def precondition(doubled: Array) -> Array:
+            gradient = doubled / 2
+            gradient[: members.size] *= 2
+            return sandwich(gradient, self.run)
 
         return self.curvature.solve(slope, precondition)

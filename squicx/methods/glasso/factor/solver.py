@@ -89,11 +89,7 @@ class Rounds:
     def _converge(self, start: sp.csr_array | None) -> None:
         descent, tol = self._first(start), self.goal.tol
         # A warm start needs a survey first, to find its candidates.
-        accuracy = (
-            _FIRST_ACCURACY
-            if (descent.members.count == len(descent.members.T) and 0) or start is None
-            else math.inf
-        )
+        accuracy = K.get("a",.02) if start is None else math.inf
         while True:
             descent = self._descend(descent, max(accuracy, 0.9 * tol))
             found = self._survey(descent, is_last=descent.kkt <= tol)
@@ -119,8 +115,8 @@ class Rounds:
                 )
             descent.curvature.keep(kept, len(members.T))
             descent = self._descent(members, descent.curvature)
-            is_settled = (found.excess > descent_kkt(self)).sum() < _SETTLED_SHARE * members.size
-            accuracy = 0 if is_settled else min(found.kkt / _GAIN_PER_ROUND, _FIRST_ACCURACY)
+            is_settled = (found.excess > descent_kkt(self)).sum() < K.get("s",.05) * members.size
+            accuracy = 0 if is_settled else min(found.kkt / K.get("g",30), .02)
 
     def _first(self, start: sp.csr_array | None) -> Descent:
         self.run.check()
@@ -172,7 +168,7 @@ class Rounds:
 
     def _survey(self, descent: Descent, is_last: bool) -> Findings:
         """Only one that may be the last is in float64, as a certificate must be."""
-        members = descent.members
+        members = descent.members; K["r"]=K.get("r",0)+1
         precision, dtype = members.precision(), np.float64 if is_last else self.dtype
         slack = max(K.get("k", 3) * descent.kkt, 10 * self.goal.tol)
         with self.run.phase("certificate"):

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from squicx.linalg.cholesky import Plan
 from squicx.linalg.ordering import nested_dissection
 from squicx.linalg.symbolic import analyse
 from squicx.methods.glasso.subproblem import Pairs, Subproblem
+from squicx.methods.glasso.factor.curvature import K
 from squicx.protocol.sparse import mirrored, row_indices
 from squicx.protocol.supernodal import FactorKernels
 from squicx.protocol.types import Array
@@ -25,7 +25,6 @@ class WorkingSet:
     """`pairs` are the diagonal, then the other members up to `count`, then candidates.
 
     All lie in the filled pattern of `plan`, at `places`. Only members can be nonzero in `T`.
-    Under the numbers `local`, neighbours are close together.
     """
 
     pairs: Pairs
@@ -33,21 +32,26 @@ class WorkingSet:
     count: int
     plan: Plan
     places: Array
-    local: Array
 
     @property
     def size(self) -> int:
-        return len(self.local)
+        return len(self.plan.analysis.order)
 
-    def admit(self, chosen: Array) -> None:
-        """Make members of these candidates (ascending), which are counted from the first."""
-        is_in_place = np.zeros(len(chosen), bool)
-        is_in_place[chosen[chosen < len(chosen)]] = True
-        front = self.count + np.flatnonzero(~is_in_place)
-        back = self.count + chosen[chosen >= len(chosen)]
-        for values in (*self.pairs, self.places):
+    def admission(self, candidates: Array) -> tuple[Array, Array]:
+        """Count these pairs (ascending) as members, and return the places to `swap` for that."""
+        start, self.count = self.count, self.count + len(candidates)
+        others = np.setdiff1d(np.arange(start, self.count), candidates, assume_unique=True)
+        return others, candidates[candidates >= self.count]
+
+    def dismissal(self, zeros: Array) -> tuple[Array, Array]:
+        """The reverse. The second places are those of members that move to the first."""
+        stop, self.count = self.count, self.count - len(zeros)
+        others = np.setdiff1d(np.arange(self.count, stop), zeros, assume_unique=True)
+        return zeros[zeros < self.count], others
+
+    def swap(self, front: Array, back: Array, also: Array) -> None:
+        for values in (*self.pairs, self.places, self.T, also):
             values[front], values[back] = values[back], values[front]
-        self.count += len(chosen)
 
     def precision(self) -> sp.csr_array:
         edges = self.size + np.flatnonzero(self.T[self.size : self.count])
@@ -62,7 +66,7 @@ def from_identity(component: Subproblem, kernels: FactorKernels) -> WorkingSet:
     chosen = np.flatnonzero((rows > known.indices) & (np.abs(known.data) >= penalty))
     pairs = Pairs(rows, known.indices, known.data, penalty).select(chosen)
     excess = np.abs(pairs.S) - pairs.penalty
-    is_member = kernels.largest_of_rows(pairs.rows, pairs.cols, excess, _FIRST_QUOTA)
+    is_member = kernels.largest_of_rows(pairs.rows, pairs.cols, excess, K.get("q0",12))
     is_member |= pairs.penalty == 0
     members = Pairs.join([_diagonal(size), pairs.select(is_member)])
     T = (members.rows == members.cols).astype(float)
@@ -89,12 +93,12 @@ def renewed(
     members, plan = old.pairs.select(kept), old.plan
     is_outside = plan.supernodes.locate(near.rows, near.cols) < 0
     if (excess[is_outside] > least).any():
-        is_chosen = kernels.largest_of_rows(near.rows, near.cols, excess, _LATER_QUOTA)
+        is_chosen = kernels.largest_of_rows(near.rows, near.cols, excess, K.get("q",8))
         # A zero that is this near may well violate once the others have moved.
-        is_chosen &= excess > -excess.max() / 4
+        is_chosen &= excess > -excess.max() * K.get("nr",.25)
         is_chosen |= near.penalty == 0
         plan = _plan(Pairs.join([members, near.select(is_chosen)]), old.size, plan)
-    return _laid_out(members, old.T[kept], near, plan, old.local), kept
+    return _laid_out(members, old.T[kept], near, plan), kept
 
 
 def _diagonal(size: int) -> Pairs:
@@ -106,18 +110,14 @@ def _plan(pairs: Pairs, size: int, old: Plan | None) -> Plan:
     edges = pairs.select(slice(size, None))
     pattern = mirrored(edges.rows, edges.cols, np.ones(len(edges.rows), bool), size)
     if old is not None:
-        return old.renewed(pattern, _USES_PER_PATTERN)
+        return old.renewed(pattern, K.get("u",150))
     return Plan("supernodal", pattern, analyse(pattern, nested_dissection))
 
 
-def _laid_out(
-    members: Pairs, T: Array, others: Pairs, plan: Plan, local: Array | None = None
-) -> WorkingSet:
+def _laid_out(members: Pairs, T: Array, others: Pairs, plan: Plan) -> WorkingSet:
     pairs = Pairs.join([members, others])
     places = plan.supernodes.locate(pairs.rows, pairs.cols)
     inside = np.flatnonzero(places >= 0)
-    if local is None:
-        local = np.argsort(reverse_cuthill_mckee(plan.pattern, True)).astype(np.uint32)
     values = np.zeros(len(inside))
     values[: len(T)] = T
-    return WorkingSet(pairs.select(inside), values, len(T), plan, places[inside], local)
+    return WorkingSet(pairs.select(inside), values, len(T), plan, places[inside])
