@@ -23,17 +23,18 @@ def find_backend(backend: str | Backend) -> Backend:
     return registry.find("backend", backend, "large_products")
 
 
-def factor_kernels(needed_by: str = "") -> FactorKernels | None:
-    """Sparse factors are made on the host, by numba, whichever backend does the rest.
-
-    Without numba there are none, which is an error only if they are `needed_by` something.
-    """
+def factor_kernels() -> FactorKernels | None:
+    """Sparse factors are made on the host, by numba, whichever backend does the rest."""
     try:
         return registry.find("backend", "numba", "supernodes")
-    except InputError as error:
-        if needed_by:
-            raise InputError(f"{needed_by} needs numba. {error}") from error
+    except InputError:
         return None
+
+
+def required_factor_kernels(needed_by: str) -> FactorKernels:
+    if (kernels := factor_kernels()) is None:
+        raise InputError(f"{needed_by} needs numba, which cannot be loaded: pip install numba")
+    return kernels
 
 
 def missing_calls(backend: Backend, families: tuple[type, ...]) -> list[str]:

@@ -126,7 +126,9 @@ def clear_lanes(_context: Any, out: Any, row: Any) -> Any:
 
     def emit(*call: Any) -> None:
         given = _Operands(*call)
-        at = given.builder.mul(given.cast(1, types.intp), given.context.get_constant(types.intp, LANES))
+        at = given.builder.mul(
+            given.cast(1, types.intp), given.context.get_constant(types.intp, LANES)
+        )
         given.builder.store(given.vector(None), given.lanes(0, at), align=4)
 
     return types.void(out, row), emit

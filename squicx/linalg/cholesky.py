@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
-from squicx.backend import factor_kernels
+from squicx.backend import factor_kernels, required_factor_kernels
 from squicx.errors import import_optional
 from squicx.linalg.ordering import minimum_degree, nested_dissection
 from squicx.linalg.symbolic import analyse, analyse_in_order, full_analysis, supernodes
@@ -58,8 +58,7 @@ class Plan:
 
     @cached_property
     def supernodes(self) -> Supernodes:
-        kernels = factor_kernels()
-        assert kernels is not None
+        kernels = required_factor_kernels('cholesky="supernodal"')
         return kernels.supernodes(self.pattern, self.analysis)
 
     @property
@@ -110,8 +109,6 @@ def plan_cholesky(pattern: sp.csr_array, engine: str, fits: Callable[[float], bo
     if engine == "cholmod":
         import_optional("sksparse.cholmod", "cholmod", 'cholesky="cholmod"')
         return Plan(engine, pattern, analyse(pattern, _approximate_minimum_degree))
-    if engine == "supernodal":
-        factor_kernels(needed_by='cholesky="supernodal"')
     if engine != "auto":
         ordering = minimum_degree if engine == "superlu" else nested_dissection
         return Plan(engine, pattern, analyse(pattern, ordering))

@@ -8,6 +8,8 @@ from squicx.linalg.cholesky import ORDERING_COST, Plan
 
 # Past the rows on its way to the root, a panel needs about this share of what it cannot rule out.
 _SHARE_NOT_SKIPPED = 0.3
+# The work of the optimum's factor over that of the first pattern's: 1.5 to 4 on the workloads.
+FILL_GROWTH = 3.0
 
 
 def covariance(size: int, variables: int, depth: int) -> float:
@@ -16,7 +18,7 @@ def covariance(size: int, variables: int, depth: int) -> float:
 
 
 def dense_sweep(size: int, entries: int) -> float:
-    return 25.0 * size * entries
+    return 30.0 * size * entries
 
 
 def sparse_sweep(size: int, entries: int, inverse_entries: int) -> float:
@@ -46,8 +48,8 @@ def survey(plan: Plan, known: int) -> float:
 
 
 def factor_step(flops: float, entries: int) -> float:
-    """A factor, its selected inverse and a quasi-Newton direction, in float32."""
-    return 3 * flops + 5e3 * entries
+    """A factor, its selected inverse, a quasi-Newton direction, and their share of the surveys."""
+    return 5 * flops + 2e4 * entries
 
 
 def newton_step(plan: Plan, inverse_entries: int) -> float:

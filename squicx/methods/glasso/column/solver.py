@@ -3,7 +3,7 @@
 import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -36,6 +36,19 @@ _SPARSE_WHEN = ((_DECAY, 1500), (3.0, 5000))
 _FULL_SHARE = 0.25
 # First guesses of `kkt` over the change in W. Where W dies away, the change overstates `kkt`.
 _KKT_PER_CHANGE, _KKT_PER_CHANGE_IF_W_DECAYS = 3.0, 0.15
+
+
+class Outlook(NamedTuple):
+    """What the soft-thresholded S and its spectral radius foretell of W."""
+
+    soft: sp.csr_array
+    radius: float
+    prefers_sparse: bool
+    can_be_dense: bool
+
+    @property
+    def decays(self) -> bool:
+        return self.radius < _DECAY
 
 
 @dataclass(frozen=True)
@@ -74,10 +87,22 @@ class ColumnSolver:
         return batches.solve_all(screened, is_small, start, goal)
 
     def solve(self, component: Component, start: sp.csr_array | None, goal: Goal) -> Solution:
+        return self.solve_with(self.outlook(component), component, start, goal)
+
+    def outlook(self, component: Component) -> Outlook:
+        soft = initial.soft_threshold(component)
+        radius = initial.spectral_radius(soft)
+        is_sparse = any(radius < most and component.size >= least for most, least in _SPARSE_WHEN)
+        can_be_dense = component.run.fits(_dense_bytes(component, np.float32))
+        return Outlook(soft, radius, is_sparse, can_be_dense)
+
+    def solve_with(
+        self, outlook: Outlook, component: Component, start: sp.csr_array | None, goal: Goal
+    ) -> Solution:
         sweeping = Sweeping(component, goal, initial.regressions_of(start, component))
         status, detail = Status.STALLED, ""
         try:
-            return self._converge(sweeping, start)
+            return self._converge(sweeping, outlook, start)
         except Failed:
             detail = "The column method made no more progress."
         except Stopped as stop:
@@ -86,24 +111,21 @@ class ColumnSolver:
         status = component.certify(precision).verdict(status, goal.tol)
         return Solution(precision, status, "column", sweeping.history, detail)
 
-    def _converge(self, sweeping: Sweeping, start: sp.csr_array | None) -> Solution:
+    def _converge(
+        self, sweeping: Sweeping, outlook: Outlook, start: sp.csr_array | None
+    ) -> Solution:
         component = sweeping.component
         component.run.check()
-        soft = initial.soft_threshold(component)
-        radius = initial.spectral_radius(soft)
+        soft, radius, prefers_sparse, can_be_dense = outlook
         if start is None and radius < _FIRST_ORDER:
             sweeping.regressions = sweeping.regressions._replace(coefficients=soft)
-        can_be_dense = component.run.fits(_dense_bytes(component, np.float32))
-        prefers_sparse = any(
-            radius < most and component.size >= least for most, least in _SPARSE_WHEN
-        )
         if self.storage == "sparse" or (
             self.storage == "auto" and (prefers_sparse or not can_be_dense)
         ):
             with suppress(Failed):
                 return self._sweep_sparse(sweeping, soft, can_be_dense)
             sweeping.regressions = initial.regressions_of(start, component)
-        return self._sweep_dense(sweeping, soft if radius < _DECAY else None)
+        return self._sweep_dense(sweeping, soft if outlook.decays else None)
 
     def _sweep_sparse(self, sweeping: Sweeping, soft: sp.csr_array, can_be_dense: bool) -> Solution:
         component = sweeping.component

@@ -7,11 +7,7 @@ from scipy.linalg.blas import saxpy
 
 from squicx.protocol.types import Array
 
-import os
-K=eval(os.environ.get("K","{}"))
-Linear = Callable[[Array], Array]
-
-_MEMORY = K.get("m",8)
+_MEMORY = 8
 # From the identity, the preconditioner alone steps too far.
 _FIRST_SCALE = 0.25
 # Measuring the scale costs as much as a direction, and it changes slowly.
@@ -26,7 +22,7 @@ class Curvature:
     """
 
     def __init__(self, room: int) -> None:
-        self._held = np.zeros((K.get("m",8), 2, room), np.float32)
+        self._held = np.zeros((_MEMORY, 2, room), np.float32)
         self._slots: list[int] = []
         self._scale, self._age = _FIRST_SCALE, 0
 
@@ -35,7 +31,7 @@ class Curvature:
         return not self._slots
 
     def learn(self, step: Array, change: Array) -> None:
-        slot = self._slots.pop(0) if len(self._slots) == K.get("m",8) else len(self._slots)
+        slot = self._slots.pop(0) if len(self._slots) == _MEMORY else len(self._slots)
         self._held[slot, :, : len(step)] = step, change
         self._slots.append(slot)
 
@@ -49,7 +45,7 @@ class Curvature:
 
     def keep(self, entries: Array, room: int) -> None:
         """Move to a working set whose first members are these."""
-        held, self._held = self._held, np.zeros((K.get("m",8), 2, room), np.float32)
+        held, self._held = self._held, np.zeros((_MEMORY, 2, room), np.float32)
         for slot in self._slots:
             self._held[slot, :, : len(entries)] = held[slot].take(entries, axis=1)
 
@@ -61,10 +57,10 @@ class Curvature:
             if (bend := float(s @ y)) > 0:
                 pairs.append((s, y, bend, weight := float(s @ rest) / bend))
                 rest = saxpy(y, rest, a=-weight)
-        if pairs and (self._age <= _STEPS_PER_SCALE or self._age % K.get("sp",3) == 0):
+        if pairs and (self._age <= _STEPS_PER_SCALE or self._age % _STEPS_PER_SCALE == 0):
             _, y, bend, _ = pairs[0]
             if (predicted := float(y @ precondition(y))) > 0:
-                self._scale = bend / predicted * K.get("x",1)
+                self._scale = bend / predicted
         self._age += 1
         direction = precondition(rest) * np.float32(self._scale)
         for s, y, bend, weight in reversed(pairs):

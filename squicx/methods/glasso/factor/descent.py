@@ -9,18 +9,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from squicx.methods.glasso.factor.curvature import Curvature, K
+from squicx.methods.glasso.factor.curvature import Curvature
 from squicx.methods.glasso.factor.working_set import WorkingSet
 from squicx.protocol.supernodal import FactorKernels
 from squicx.protocol.types import Array
 from squicx.runtime.run import Run
 
-
-
 _ARMIJO = 1e-4
 _SHORTEST_STEP = 1e-9
 # Correlated zeros that all leave at once overshoot together, so a row frees so many in a step.
-_FREED_PER_ROW = K.get("f", 3)
+_FREED_PER_ROW = 3
 
 
 @dataclass(eq=False)
@@ -44,6 +42,10 @@ class Descent:
             self._renew_members(self._inverse())
         return is_definite
 
+    def release(self) -> None:
+        """Free the factor, before another is made."""
+        del self._factor
+
     def step(self) -> float | None:
         """The length of the step that was taken, or None if there was no way down."""
         members = self.members
@@ -64,7 +66,7 @@ class Descent:
                 return length
             # The minimum of a parabola through what is known, within limits.
             best = predicted / (2 * (predicted + self.objective - reached)) if predicted < 0 else 0
-            length *= min(max(best, K.get("l",.3)), 0.5)
+            length *= min(max(best, 0.3), 0.5)
         return None
 
     def _both_triangles(self, gradient: Array) -> Array:
@@ -74,7 +76,6 @@ class Descent:
 
     def _objective(self, T: Array) -> float:
         members, count = self.members, len(T)
-        K["e"]=K.get("e",0)+1; K["GF"]=K.get("GF",0)+members.plan.analysis.flops/1e9
         with self.run.phase("cholesky"):
             log_determinant = self._factor.factorise(members.places[:count], T, self.run)
         if log_determinant is None:
@@ -96,7 +97,7 @@ class Descent:
         zeros = np.flatnonzero(members.T[:count] == 0)
         violators = np.append(zeros[excess[zeros] > 0], count + np.flatnonzero(excess[count:] > 0))
         ends = pairs.rows[violators], pairs.cols[violators]
-        is_worst = self.kernels.largest_of_rows(*ends, excess[violators], K.get("f",3))
+        is_worst = self.kernels.largest_of_rows(*ends, excess[violators], _FREED_PER_ROW)
         freed = violators[is_worst | (pairs.penalty[violators] == 0)]
         members.swap(*members.admission(freed[freed >= count]), W)
         to, origin = members.dismissal(np.setdiff1d(zeros, freed, assume_unique=True))
@@ -114,7 +115,10 @@ class Descent:
 
     def _direction(self, slope: Array) -> Array:
         members, own = self.members, slice(self.members.count)
-        ends, rank = (members.pairs.rows[own], members.pairs.cols[own]), members.plan.supernodes.rank
+        ends, rank = (
+            (members.pairs.rows[own], members.pairs.cols[own]),
+            members.plan.supernodes.rank,
+        )
         sandwich = self.kernels.pair_sandwich(*ends, members.T[own], rank)
 
         def precondition(doubled: Array) -> Array:

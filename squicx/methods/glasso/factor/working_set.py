@@ -8,16 +8,24 @@ import scipy.sparse as sp
 from squicx.linalg.cholesky import Plan
 from squicx.linalg.ordering import nested_dissection
 from squicx.linalg.symbolic import analyse
+from squicx.methods.glasso.certificate.survey import Findings
 from squicx.methods.glasso.subproblem import Pairs, Subproblem
-from squicx.methods.glasso.factor.curvature import K
 from squicx.protocol.sparse import mirrored, row_indices
 from squicx.protocol.supernodal import FactorKernels
 from squicx.protocol.types import Array
+from squicx.runtime.memory import format_size
+from squicx.runtime.run import Run, Stopped
 
 # The worst violators of each row that a pattern makes room for: at first, and after a survey.
-_FIRST_QUOTA, _LATER_QUOTA = 12, 8
+_FIRST_QUOTA, _LATER_QUOTA = 20, 4
 # The steps and surveys on one pattern cost about so many factors in float64.
-_USES_PER_PATTERN = 150
+_USES_PER_PATTERN = 300
+# A zero within this share of the worst violation may violate once the others have moved.
+_NEAR_SHARE = 0.1
+# With padding: the factor, the selected inverse, and the factor of a survey.
+_BYTES_PER_ENTRY = 30
+# Its pairs of curvature, its vectors in a step, and as many candidates.
+_BYTES_PER_MEMBER = 300
 
 
 @dataclass(eq=False)
@@ -66,38 +74,39 @@ def from_identity(component: Subproblem, kernels: FactorKernels) -> WorkingSet:
     chosen = np.flatnonzero((rows > known.indices) & (np.abs(known.data) >= penalty))
     pairs = Pairs(rows, known.indices, known.data, penalty).select(chosen)
     excess = np.abs(pairs.S) - pairs.penalty
-    is_member = kernels.largest_of_rows(pairs.rows, pairs.cols, excess, K.get("q0",12))
+    is_member = kernels.largest_of_rows(pairs.rows, pairs.cols, excess, _FIRST_QUOTA)
     is_member |= pairs.penalty == 0
     members = Pairs.join([_diagonal(size), pairs.select(is_member)])
     T = (members.rows == members.cols).astype(float)
-    return _laid_out(members, T, pairs.select(~is_member), _plan(members, size, None))
+    return _laid_out(
+        members, T, pairs.select(~is_member), _plan(members, size, None, component.run)
+    )
 
 
-def from_matrix(matrix: sp.csr_array, S: Array, penalty: Array) -> WorkingSet:
+def from_matrix(matrix: sp.csr_array, S: Array, penalty: Array, run: Run) -> WorkingSet:
     """`S` and `penalty` line up with its stored entries. It has no candidates."""
     rows, size = row_indices(matrix), matrix.shape[0]
     lower = np.flatnonzero((rows > matrix.indices) & (matrix.data != 0))
     members = Pairs.join([_diagonal(size), Pairs(rows, matrix.indices, S, penalty).select(lower)])
     T = np.concatenate([matrix.diagonal(), matrix.data[lower]])
-    return _laid_out(members, T, Pairs.join([]), _plan(members, size, None))
+    return _laid_out(members, T, Pairs.join([]), _plan(members, size, None, run))
 
 
 def renewed(
-    old: WorkingSet, near: Pairs, excess: Array, least: float, kernels: FactorKernels
+    old: WorkingSet, found: Findings, least: float, kernels: FactorKernels, run: Run
 ) -> tuple[WorkingSet, Array]:
-    """The support, with the zeros `near` to violating as candidates; and which members stay.
+    """The support, with the zeros that are near to violating as candidates; and which members stay.
 
-    The pattern grows only if a zero outside it has an `excess` over `least`.
+    The pattern grows only if a zero outside it violates by more than `least`.
     """
-    kept = np.flatnonzero(old.T[: old.count])
-    members, plan = old.pairs.select(kept), old.plan
-    is_outside = plan.supernodes.locate(near.rows, near.cols) < 0
-    if (excess[is_outside] > least).any():
-        is_chosen = kernels.largest_of_rows(near.rows, near.cols, excess, K.get("q",8))
-        # A zero that is this near may well violate once the others have moved.
-        is_chosen &= excess > -excess.max() * K.get("nr",.25)
+    kept, near, excess = np.flatnonzero(old.T[: old.count]), found.near, found.excess
+    members, plan, worst = old.pairs.select(kept), old.plan, np.flatnonzero(excess > least)
+    outside = worst[plan.supernodes.locate(near.rows[worst], near.cols[worst]) < 0]
+    if len(outside):
+        is_chosen = kernels.largest_of_rows(near.rows, near.cols, excess, _LATER_QUOTA)
+        is_chosen &= excess > -_NEAR_SHARE * excess.max()
         is_chosen |= near.penalty == 0
-        plan = _plan(Pairs.join([members, near.select(is_chosen)]), old.size, plan)
+        plan = _plan(Pairs.join([members, near.select(is_chosen)]), old.size, plan, run)
     return _laid_out(members, old.T[kept], near, plan), kept
 
 
@@ -106,12 +115,22 @@ def _diagonal(size: int) -> Pairs:
     return Pairs(everything, everything, np.ones(size), np.zeros(size))
 
 
-def _plan(pairs: Pairs, size: int, old: Plan | None) -> Plan:
+def _plan(pairs: Pairs, size: int, old: Plan | None, run: Run) -> Plan:
     edges = pairs.select(slice(size, None))
     pattern = mirrored(edges.rows, edges.cols, np.ones(len(edges.rows), bool), size)
-    if old is not None:
-        return old.renewed(pattern, K.get("u",150))
-    return Plan("supernodal", pattern, analyse(pattern, nested_dissection))
+    if old is None:
+        plan = Plan("supernodal", pattern, analyse(pattern, nested_dissection))
+    else:
+        plan = old.renewed(pattern, _USES_PER_PATTERN)
+    entries = plan.analysis.entries
+    if not run.fits(needed := _BYTES_PER_ENTRY * entries + _BYTES_PER_MEMBER * len(pairs.rows)):
+        raise Stopped(
+            "max_memory",
+            f"The Cholesky factor of {size:,} variables would have {entries:,} entries, and the "
+            f"factor method would need {format_size(needed)}, but {format_size(run.memory)} is "
+            'allowed. Raise alpha, or use solver="column", which needs no factor.',
+        )
+    return plan
 
 
 def _laid_out(members: Pairs, T: Array, others: Pairs, plan: Plan) -> WorkingSet:
