@@ -10,10 +10,10 @@ from squicx.protocol.types import Array
 from squicx_numba.compiler import kernel, leaf
 from squicx_numba.lasso import admit_worst, drop_zeros, gather_positive, padded, solve_lasso
 from squicx_numba.meter import must_stop
-from squicx_numba.simd import prefetch
+from squicx_numba.simd import LANES, STRIP, any_positive, combine_strip, prefetch
 
 _MOST_ROUNDS = 60
-_SCAN = 64
+_ROWS_AT_ONCE = 12
 _CACHE_BYTES = 2**20
 # A violation of up to this many times the lasso's accuracy can wait for the next sweep.
 _PATIENCE = 4.0
@@ -44,7 +44,7 @@ def update_column(
     for _ in range(_MOST_ROUNDS):
         _solve_active(j, s, penalty, W, fresh, first, active, beta[:count], accuracy, meter)
         count = drop_zeros(active, beta, count)
-        _combine_rows(j, W, fresh, first, active, beta[:count], w)
+        _combine_rows(j, W, fresh, first, active, beta[:count], w, (candidates, excess))
         found, worst = _find_violators(s, penalty, w, active[:count], candidates, excess)
         count = admit_worst(candidates, excess, found, active, beta, count)
         if must_stop(meter, (count + 1) * w.size) or not worst > _PATIENCE * accuracy:
@@ -88,41 +88,56 @@ def _solve_active(
     solve_lasso(gram, target, bound, beta, accuracy, meter)
 
 
-@kernel
+@leaf
 def _combine_rows(
-    j: int, W: Array, fresh: Array, first: int, active: Array, beta: Array, w: Array
+    j: int,
+    W: Array,
+    fresh: Array,
+    first: int,
+    active: Array,
+    beta: Array,
+    w: Array,
+    spare: tuple[Array, Array],
 ) -> None:
-    """w = W[:, active] @ beta."""
-    for i in range(w.size):
+    """w = W[:, active] @ beta. `spare` is room for the stale rows' numbers and weights."""
+    (rows, weights), stale = spare, 0
+    for a in range(beta.size):
+        rows[stale], weights[stale] = active[a], beta[a]
+        stale += not first <= active[a] < j
+    # Many rows at once keep many loads from memory in flight.
+    whole = w.size - w.size % STRIP
+    groups = max(-(-stale // _ROWS_AT_ONCE), 1)
+    for group in range(groups):
+        span = stale * group // groups, stale * (group + 1) // groups
+        for column in range(0, whole, STRIP):
+            combine_strip(w, W, column, rows, weights, span, group > 0)
+    for i in range(whole, w.size):
         w[i] = 0
-    stale, waiting = np.empty(4, np.int64), 0
+    for a in range(stale):
+        _add_row(w[whole:], W[rows[a], whole:], weights[a])
     for a in range(beta.size):
         if first <= active[a] < j:
-            _add_row(w, fresh, active[a] - first, beta[a])
-            continue
-        stale[waiting] = a
-        waiting += 1
-        if waiting == 4:
-            waiting = 0
-            k0, k1, k2, k3 = active[stale[0]], active[stale[1]], active[stale[2]], active[stale[3]]
-            b0, b1, b2, b3 = beta[stale[0]], beta[stale[1]], beta[stale[2]], beta[stale[3]]
-            for i in range(w.size):
-                w[i] += b0 * W[k0, i] + b1 * W[k1, i] + b2 * W[k2, i] + b3 * W[k3, i]
-    for a in stale[:waiting]:
-        _add_row(w, W, active[a], beta[a])
+            _add_row(w, fresh[active[a] - first], beta[a])
     for i in range(first, j):
-        w[i] = sparse_dot(fresh, i - first, active, beta)
+        w[i] = _sparse_dot(fresh, i - first, active, beta)
 
 
 @leaf
-def _add_row(w: Array, rows: Array, row: int, weight: float) -> None:
+def prefetch_part(W: Array, row: int, first: int, last: int) -> None:
+    for column in range(first, last, LANES):
+        prefetch(W, row, column)
+    prefetch(W, row, last - 1)
+
+
+@leaf
+def _add_row(w: Array, row: Array, weight: float) -> None:
     for i in range(w.size):
-        w[i] += weight * rows[row, i]
+        w[i] += weight * row[i]
 
 
 @leaf
-def sparse_dot(rows: Array, row: int, active: Array, beta: Array) -> float:
-    total = 0.0
+def _sparse_dot(rows: Array, row: int, active: Array, beta: Array) -> float:
+    total = beta.dtype.type(0)
     for a in range(beta.size):
         total += beta[a] * rows[row, np.uint32(active[a])]
     return total
@@ -137,13 +152,9 @@ def _find_violators(
     for k in active:
         excess[k] = 0
     found, worst = 0, 0.0
-    for start in range(0, w.size, _SCAN):
-        begin, end = np.uint64(start), np.uint64(min(start + _SCAN, w.size))
-        is_violated = False
-        for i in range(begin, end):
-            is_violated |= excess[i] > 0
-        if is_violated:
-            stop = np.int64(end)
+    for start in range(0, w.size, STRIP):
+        stop = min(start + STRIP, w.size)
+        if stop - start < STRIP or any_positive(excess, start):
             found, worst = gather_positive(excess, start, stop, candidates, found, worst)
     return found, worst
 

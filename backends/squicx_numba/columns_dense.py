@@ -11,14 +11,15 @@ import scipy.sparse as sp
 from squicx.protocol.columns import Regressions
 from squicx.protocol.types import Array, PenaltyForm
 from squicx.runtime.run import Run, spans
-from squicx_numba.column_update import relax, sparse_dot, update_column
-from squicx_numba.compiler import kernel
+from squicx_numba.column_update import prefetch_part, relax, update_column
+from squicx_numba.compiler import kernel, leaf
 from squicx_numba.meter import Meter, has_stopped
 from squicx_numba.vectors import copy_into
 
 _LANES_FROM = 800
 _COLUMNS_PER_LANE = 768
 _MOST_LANES = 8
+_ROWS_AHEAD = 6
 
 
 class DenseSweeps:
@@ -44,7 +45,7 @@ class DenseSweeps:
         width = max(int(self._counts.max()), min(64, size))
         self._active = np.zeros((size, width), np.int32)
         self._beta = np.zeros((size, width), dtype)
-        used = self._used()
+        used = np.arange(width) < self._counts[:, None]
         self._active[used], self._beta[used] = coefficients.indices, coefficients.data
 
     def sweep(self, accuracy: float, relaxation: float) -> float:
@@ -82,17 +83,15 @@ class DenseSweeps:
 
     def _write(self, firsts: Array, lasts: Array) -> None:
         panels = (self._fresh, firsts, lasts)
+        self._run.map(lambda rows: _write_panels(*rows, self._W, *panels), self._lanes)
         if len(firsts) > 1:
             columns = (self._active, self._beta, self._counts, self._pivots)
-            _reconcile(*panels, self._S, self._penalty, *columns)
-        self._run.map(lambda rows: _write_panels(*rows, self._W, *panels), self._lanes)
-
-    def _used(self) -> Array:
-        return np.arange(self._active.shape[1]) < self._counts[:, None]
+            _reconcile(self._W, *panels, self._S, self._penalty, *columns)
 
     def regressions(self) -> Regressions:
-        used, indptr = self._used(), np.concatenate([[0], np.cumsum(self._counts)])
-        arrays = (self._beta[used].astype(float), self._active[used], indptr)
+        indptr = np.append(0, np.cumsum(self._counts))
+        arrays = np.empty(indptr[-1]), np.empty(indptr[-1], np.int32), indptr.astype(np.int32)
+        _pack(self._beta, self._active, *arrays)
         return Regressions(sp.csr_array(arrays, shape=self._W.shape), self._pivots.copy())
 
     def covariance(self) -> Array:
@@ -108,7 +107,14 @@ def _penalty_arrays(penalty: PenaltyForm, dtype: np.dtype) -> tuple[Array, ...]:
     return roots, stored.indptr.astype(np.int64), stored.indices.astype(np.int32), values
 
 
-@kernel
+@leaf
+def _pack(beta: Array, active: Array, values: Array, indices: Array, indptr: Array) -> None:
+    for j in range(len(beta)):
+        for a in range(indptr[j + 1] - indptr[j]):
+            values[indptr[j] + a], indices[indptr[j] + a] = beta[j, a], active[j, a]
+
+
+@leaf
 def _fill_penalty(j: int, penalty: tuple[Array, ...], row: Array) -> None:
     roots, indptr, indices, values = penalty
     root = roots[j]
@@ -178,6 +184,7 @@ def _update_panel(
 
 @kernel
 def _reconcile(
+    W: Array,
     fresh: Array,
     firsts: Array,
     lasts: Array,
@@ -188,34 +195,52 @@ def _reconcile(
     counts: Array,
     pivots: Array,
 ) -> None:
-    """Give each entry between two lanes the value it would have if they had run in turn."""
-    bound = np.empty(len(S), S.dtype)
+    """Give each entry between two lanes the value it would have if they had run in turn.
+
+    W has the earlier lane's value there.
+    """
+    roots, indptr, indices, overrides = penalty
+    line, bound = np.empty(fresh.shape[1], W.dtype), np.empty(fresh.shape[1], W.dtype)
     for lane in range(1, firsts.size):
         for j in range(firsts[lane], lasts[lane]):
-            _fill_penalty(j, penalty, bound)
-            support, weights, place = active[j], beta[j, : counts[j]], j - firsts[lane]
-            for i in support[: counts[j]]:
-                bound[i] = -1  # Marks the support, whose entries stay on their bounds.
-            for earlier in range(lane):
-                rows = fresh[earlier]
-                for i in range(firsts[earlier], lasts[earlier]):
-                    row = i - firsts[earlier]
-                    value = fresh[lane, place, i] if pivots[j] else rows[row, j]
-                    if pivots[j] and bound[i] >= 0:
-                        value = sparse_dot(rows, row, support, weights)
-                        value = min(max(value, S[j, i] - bound[i]), S[j, i] + bound[i])
-                    fresh[lane, place, i] = rows[row, j] = value
+            own, support = fresh[lane, j - firsts[lane]], active[j, : counts[j]]
+            for earlier in range(lane if pivots[j] else 0):
+                first, width = firsts[earlier], lasts[earlier] - firsts[earlier]
+                for c in range(width):
+                    line[c], bound[c] = 0, roots[j] * roots[first + c]
+                for e in range(indptr[j], indptr[j + 1]):
+                    if 0 <= indices[e] - first < width:
+                        bound[indices[e] - first] = overrides[e]
+                for a in range(counts[j]):
+                    _add_part(line, W, support[a], first, width, beta[j, a])
+                for c in range(width):
+                    line[c] = min(
+                        max(line[c], S[j, first + c] - bound[c]), S[j, first + c] + bound[c]
+                    )
+                for i in support:  # These stay on their bounds.
+                    if 0 <= i - first < width:
+                        line[i - first] = own[i]
+                for c in range(width):
+                    W[j, first + c] = W[first + c, j] = line[c]
 
 
-@kernel
+@leaf
+def _add_part(line: Array, W: Array, row: int, first: int, width: int, weight: float) -> None:
+    part = W[row, first:]
+    for c in range(width):
+        line[c] += weight * part[c]
+
+
+@leaf
 def _write_panels(
     top: int, bottom: int, W: Array, fresh: Array, firsts: Array, lasts: Array
 ) -> None:
-    """Write the panels' rows and columns, within these rows of W."""
-    for lane in range(firsts.size):
+    """Write the panels' rows and columns, within these rows of W. The earliest lane goes last."""
+    for lane in range(firsts.size - 1, -1, -1):
         first, last, rows = firsts[lane], lasts[lane], fresh[lane]
         for j in range(max(first, top), min(last, bottom)):
             copy_into(W[j], rows[j - first], len(W))
         for i in range(np.uint64(top), np.uint64(bottom)):
+            prefetch_part(W, min(np.int64(i) + _ROWS_AHEAD, bottom - 1), first, last)
             for c in range(np.uint64(last - first)):
                 W[i, np.uint64(first) + c] = rows[c, i]

@@ -23,6 +23,7 @@ _COLUMNS_PER_TASK = 256
 _MOST_ROUNDS = 60
 _PATIENCE = 4.0
 _ALWAYS_WHOLE = 24
+_SPREAD_SHARE = 0.6
 # An index and a value, in the old W, in the tasks' pieces and in the new W.
 _BYTES_PER_ENTRY = 3 * 12
 
@@ -88,6 +89,9 @@ def _update_task(
 ) -> tuple[Rows, Rows, float]:
     size, cut = pivots.size, max(drop**0.5 / 3, drop)
     w, place = np.zeros(size), np.zeros(size, np.int32)
+    everything = np.empty(size, np.uint32)
+    for i in range(size):
+        everything[i] = i
     expected = 2 * (W[0][last] - W[0][first])
     w_indices, w_data = np.empty(expected, np.uint32), np.empty(expected)
     w_ends, b_ends = np.zeros(last - first + 1, np.int64), np.zeros(last - first + 1, np.int64)
@@ -99,7 +103,7 @@ def _update_task(
         column = (known[1][part], known[2][part], penalty[part])
         lists = (W, (w_ends, w_indices, w_data), first, j)
         support, beta, touched = _solve_column(
-            column, coefficients, lists, accuracy, cut, w, place, meter
+            column, coefficients, lists, accuracy, cut, w, place, everything, meter
         )
         if has_stopped(meter):
             break
@@ -152,6 +156,7 @@ def _solve_column(
     cut: float,
     w: Array,
     place: Array,
+    everything: Array,
     meter: Array,
 ) -> tuple[Array, Array, Array]:
     """Returns the support, its coefficients, and the entries of `w` that were written.
@@ -165,7 +170,7 @@ def _solve_column(
     support, touched, written = np.empty(s.size, np.uint32), np.empty(0, np.uint32), 0
     old = slice(coefficients[0][j], coefficients[0][j + 1])
     count = _resume(column, coefficients[1][old], coefficients[2][old], w, active, beta)
-    step = beta[:count].copy()
+    step, is_spread = beta[:count].copy(), False
     for a in range(count):
         support[a] = indices[active[a]]
     for round_number in range(_MOST_ROUNDS + 1):
@@ -173,8 +178,13 @@ def _solve_column(
         length = _total_length(support[:count], lists)
         if must_stop(meter, SCATTERED * (length + s.size + count * count)):
             break
-        touched = with_room(touched, written, length)
-        written = _add_lists(support[:count], step, lists, least, w, touched, written)
+        # Where much of `w` is written, reading all of it costs less than noting each entry.
+        is_spread |= length > _SPREAD_SHARE * w.size
+        if is_spread:
+            _add_lists_unnoted(support[:count], step, lists, least, w)
+        else:
+            touched = with_room(touched, written, length)
+            written = _add_lists(support[:count], step, lists, least, w, touched, written)
         count = drop_zeros(active, beta, count)
         found, worst = _find_violators(column, w, active[:count], candidates, excess)
         count = admit_worst(candidates, excess, found, active, beta, count)
@@ -191,7 +201,7 @@ def _solve_column(
         solve_lasso(gram, target, bound, beta[:count], accuracy, meter)
         for a in range(count):
             step[a] = beta[a] - step[a]
-    return support[:count], beta[:count], touched[:written]
+    return support[:count], beta[:count], everything if is_spread else touched[:written]
 
 
 @leaf
@@ -269,6 +279,21 @@ def _add_lists(
             count += np.uint64(before == 0)
             w[i] = before + weight * data[e]
     return int(np.int64(count))
+
+
+@leaf
+def _add_lists_unnoted(
+    support: Array, weights: Array, lists: Lists, least: float, w: Array
+) -> None:
+    for a in range(support.size):
+        k, weight = support[a], weights[a]
+        if weight == 0:
+            continue
+        w[k] += weight
+        is_fresh, start, stop = _newest_list(np.int64(k), lists, least)
+        _, indices, data = lists[1] if is_fresh else lists[0]
+        for e in range(start, stop):
+            w[indices[e]] += weight * data[e]
 
 
 @leaf

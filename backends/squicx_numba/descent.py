@@ -15,13 +15,14 @@ from squicx.protocol.sparse import row_indices
 from squicx.protocol.types import Array
 from squicx.runtime.run import Run, spans
 from squicx_numba.blocks import tasks
-from squicx_numba.compiler import kernel
+from squicx_numba.compiler import kernel, leaf
 from squicx_numba.meter import SCATTERED, Meter, map_metered, must_stop
+from squicx_numba.simd import LANES, aligned, combine_lanes
 
 # Columns of a dense W that share one product with D.
-_PANEL = 32
+_PANEL = 2 * LANES
 # About how many multiplications a call does with a dense W, whose rows all cost the same.
-_WORK_PER_CALL = 2e8
+_WORK_PER_CALL = 4e8
 
 
 class Rows(NamedTuple):
@@ -46,6 +47,19 @@ class Terms(NamedTuple):
     mirror: Array
 
 
+class Panels(NamedTuple):
+    """Room for some columns of a dense W, for rows of their product with D, and its transpose."""
+
+    panel: Array
+    product: Array
+    U: Array
+
+    @classmethod
+    def of(cls, W: Array) -> "Panels":
+        shapes = (len(W), _PANEL), (LANES, _PANEL), (_PANEL, len(W))
+        return cls(*(aligned(shape, W.dtype, np.zeros) for shape in shapes))
+
+
 def newton_direction(
     model: NewtonModel,
     start: Array,
@@ -61,7 +75,7 @@ def newton_direction(
     meter = Meter(run)
     if isinstance(model.W, np.ndarray):
         sweep = _dense_columns if blocked else _dense_entries
-        state: tuple[object, ...] = (model.W,)
+        state: tuple[object, ...] = (model.W, Panels.of(model.W)) if blocked else (model.W,)
     else:
         sweep = _sparse_columns if blocked else _sparse_entries
         state = Rows.of(model.W, model.W.data), model.W.diagonal(), meter.state
@@ -73,7 +87,7 @@ def newton_direction(
             state += (sp.csr_array((D.values, free.indices, free.indptr)) @ model.W,)
     per_call = len(items)
     if isinstance(model.W, np.ndarray):
-        per_call = max(_PANEL, int(len(items) * _WORK_PER_CALL / (size * free.nnz)))
+        per_call = _PANEL * (1 + int(len(items) * _WORK_PER_CALL / (size * free.nnz)) // _PANEL)
     residual, sweeps = math.inf, 0
     while sweeps < max_sweeps and residual > accuracy:
         # A sparse W is read faster in order. A dense one tends to have a strong common factor,
@@ -94,8 +108,13 @@ def sandwich(outer: Symmetric, inner: sp.csr_array, run: Run) -> Array:
     run.check()
     D, size, lower = Rows.of(inner, inner.data), inner.shape[0], np.zeros(inner.nnz)
     if isinstance(outer, np.ndarray):
-        panels = spans(size, _PANEL * max(1, 2**16 // max(inner.nnz, 1)))
-        map_metered(_dense_sandwich, panels, run, D, outer, lower)
+
+        def work(first: int, last: int, meter: Array) -> None:
+            _dense_sandwich(np.arange(first, last), D, outer, Panels.of(outer), lower, meter)
+
+        # Later rows have more entries left of the diagonal.
+        panels_per_task = max(1, size // (_PANEL * 4 * run.threads), 2**16 // max(inner.nnz, 1))
+        map_metered(work, spans(size, _PANEL * panels_per_task)[::-1], run)
     else:
         W = Rows.of(outer, outer.data)
         map_metered(_sparse_sandwich, tasks(outer.indptr, run), run, D, W, lower)
@@ -103,7 +122,7 @@ def sandwich(outer: Symmetric, inner: sp.csr_array, run: Run) -> Array:
     return lower
 
 
-@kernel
+@leaf
 def _step(k: int, D: Rows, terms: Terms, curved: float, curvature: float) -> tuple[float, float]:
     """Minimise over entry k, given `(W D W)_ij`. Returns its change and its violation before."""
     slope, penalty = terms.gradient[k] + curved, terms.penalty[k]
@@ -119,15 +138,15 @@ def _step(k: int, D: Rows, terms: Terms, curved: float, curvature: float) -> tup
     return change, violation
 
 
-@kernel
+@leaf
 def _dot(W: Array, i: int, U: Array, t: int) -> float:
-    total = 0.0
-    for k in range(len(W)):
-        total += W[i, k] * U[t, k]
+    total, left, right = W.dtype.type(0), W[i], U[t]
+    for k in range(len(left)):
+        total += left[k] * right[k]
     return total
 
 
-@kernel
+@leaf
 def _row_dot(W: Rows, i: int, dense: Array) -> float:
     total = 0.0
     for k in range(W.starts[i], W.starts[i + 1]):
@@ -135,25 +154,27 @@ def _row_dot(W: Rows, i: int, dense: Array) -> float:
     return total
 
 
-@kernel
-def _panel_product(columns: Array, D: Rows, W: Array, panel: Array, U: Array) -> None:
-    """`panel = W[:, columns]` and `U = (D @ panel).T`."""
-    for t in range(len(columns)):
-        for i in range(len(W)):
-            panel[i, t] = W[columns[t], i]
-    total = np.empty(_PANEL)
-    for i in range(len(W)):
-        for t in range(_PANEL):
-            total[t] = 0.0
-        for k in range(D.starts[i], D.starts[i + 1]):
-            value, other = D.values[k], D.columns[k]
-            for t in range(panel.shape[1]):
-                total[t] += value * panel[other, t]
-        for t in range(_PANEL):
-            U[t, i] = total[t]
+@leaf
+def _panel_product(columns: Array, D: Rows, W: Array, panels: Panels) -> None:
+    panel, product, U = panels
+    for top in range(0, len(W), LANES):
+        for t in range(len(columns)):
+            row = W[columns[t], top:]
+            for i in range(min(LANES, len(row))):
+                panel[top + i, t] = row[i]
+    for top in range(0, len(W), LANES):
+        height = min(LANES, len(W) - top)
+        for i in range(height):
+            span = np.int64(D.starts[top + i]), np.int64(D.starts[top + i + 1])
+            for left in range(0, _PANEL, LANES):
+                combine_lanes(product, i * _PANEL + left, panel, left, D.columns, D.values, span)
+        for t in range(len(columns)):
+            row = U[t, top:]
+            for i in range(height):
+                row[i] = product[i, t]
 
 
-@kernel
+@leaf
 def _column_product(j: int, D: Rows, W: Rows, u: Array) -> int:
     """Add `D @ W[j]` to u. Returns the work of that, and of reading `W u` on row j of D."""
     work = np.uint64(0)
@@ -167,7 +188,7 @@ def _column_product(j: int, D: Rows, W: Rows, u: Array) -> int:
     return SCATTERED * int(np.int64(work))
 
 
-@kernel
+@leaf
 def _clear_product(j: int, D: Rows, W: Rows, u: Array) -> None:
     if (W.starts[j + 1] - W.starts[j]) * len(D.values) > len(u) ** 2 / 8:
         for i in range(len(u)):
@@ -178,13 +199,12 @@ def _clear_product(j: int, D: Rows, W: Rows, u: Array) -> None:
             u[D.columns[m]] = 0.0
 
 
-@kernel
-def _dense_columns(columns: Array, D: Rows, terms: Terms, W: Array) -> float:
-    panel, U = np.zeros((len(W), _PANEL)), np.empty((_PANEL, len(W)))
-    worst = 0.0
+@leaf
+def _dense_columns(columns: Array, D: Rows, terms: Terms, W: Array, panels: Panels) -> float:
+    (panel, _, U), worst = panels, 0.0
     for first in range(0, len(columns), _PANEL):
         some = columns[first : first + _PANEL]
-        _panel_product(some, D, W, panel, U)
+        _panel_product(some, D, W, panels)
         for t in range(len(some)):
             j = some[t]
             for k in range(np.int64(D.starts[j]), np.int64(D.starts[j + 1])):
@@ -195,9 +215,10 @@ def _dense_columns(columns: Array, D: Rows, terms: Terms, W: Array) -> float:
                 change, violation = _step(k, D, terms, _dot(W, i, U, t), curvature)
                 worst = max(worst, violation)
                 if change != 0:
-                    for later in range(t, len(some)):
-                        U[later, i] += change * panel[j, later]
-                        U[later, j] += change * panel[i, later] * (i != j)
+                    weight, mirrored = W.dtype.type(change), W.dtype.type(change * (i != j))
+                    for later in range(np.uint64(t), np.uint64(len(some))):
+                        U[later, np.uint64(i)] += weight * panel[np.uint64(j), later]
+                        U[later, np.uint64(j)] += mirrored * panel[np.uint64(i), later]
     return worst
 
 
@@ -271,17 +292,19 @@ def _sparse_entries(
     return worst
 
 
-@kernel
-def _dense_sandwich(first: int, last: int, D: Rows, W: Array, lower: Array, meter: Array) -> None:
-    panel, U = np.zeros((len(W), _PANEL)), np.empty((_PANEL, len(W)))
-    for left in range(first, last, _PANEL):
-        if must_stop(meter, 2 * _PANEL * len(D.values)):
+@leaf
+def _dense_sandwich(
+    columns: Array, D: Rows, W: Array, panels: Panels, lower: Array, meter: Array
+) -> None:
+    for first in range(0, len(columns), _PANEL):
+        if must_stop(meter, _PANEL * len(D.values)):
             return
-        _panel_product(np.arange(left, min(left + _PANEL, last)), D, W, panel, U)
-        for j in range(left, min(left + _PANEL, last)):
-            for k in range(D.starts[j], D.starts[j + 1]):
-                if D.columns[k] <= j:
-                    lower[k] = _dot(W, np.int64(D.columns[k]), U, j - left)
+        some = columns[first : first + _PANEL]
+        _panel_product(some, D, W, panels)
+        for t in range(len(some)):
+            for k in range(D.starts[some[t]], D.starts[some[t] + 1]):
+                if D.columns[k] <= some[t]:
+                    lower[k] = _dot(W, np.int64(D.columns[k]), panels.U, t)
 
 
 @kernel

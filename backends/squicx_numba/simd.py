@@ -15,6 +15,8 @@ from squicx.protocol.types import Array
 from squicx_numba.compiler import intrinsic
 
 LANES = 16
+# Enough vectors side by side to hide the time that each addition takes.
+STRIP = 4 * LANES
 _LINE_BYTES = 64
 _FUSED = ("contract",)
 _I32 = ir.IntType(32)
@@ -77,6 +79,20 @@ def add_lanes(_context: Any, out: Any, matrix: Any, row: Any, column: Any, weigh
 
 
 @intrinsic
+def add_products(_context: Any, out: Any, left: Any, right: Any, weight: Any) -> Any:
+    """`out[:LANES] += weight * left[:LANES] * right[:LANES]`."""
+
+    def emit(*call: Any) -> None:
+        given = _Operands(*call)
+        builder, start = given.builder, given.context.get_constant(types.intp, 0)
+        product = builder.fmul(*(builder.load(given.lanes(k, start), align=4) for k in (1, 2)))
+        source = cgutils.alloca_once_value(builder, product)
+        given.multiply_add(given.lanes(0, start), given.cast(3, out.dtype), source)
+
+    return types.void(out, left, right, weight), emit
+
+
+@intrinsic
 def combine_lanes(
     _context: Any, out: Any, at: Any, matrix: Any, column: Any, rows: Any, weights: Any, span: Any
 ) -> Any:
@@ -96,6 +112,53 @@ def combine_lanes(
         builder.store(builder.load(total), given.lanes(0, given.cast(1, types.intp)), align=4)
 
     return types.void(out, at, matrix, column, rows, weights, span), emit
+
+
+@intrinsic
+def combine_strip(
+    _context: Any, out: Any, matrix: Any, column: Any, rows: Any, weights: Any, span: Any, adds: Any
+) -> Any:
+    """`out[column:][:STRIP] = weights[a:b] @ matrix[rows[a:b], column:][:, :STRIP]`, or `+=`.
+
+    `span` is (a, b), as int64.
+    """
+
+    def emit(*call: Any) -> None:
+        given = _Operands(*call)
+        builder, column = given.builder, given.cast(2, types.intp)
+        columns = [builder.add(column, column.type(shift)) for shift in range(0, STRIP, LANES)]
+        totals = [cgutils.alloca_once_value(builder, given.vector(None)) for _ in columns]
+        with builder.if_then(given.cast(6, types.boolean)):
+            for total, at in zip(totals, columns, strict=True):
+                builder.store(builder.load(given.lanes(0, at), align=4), total)
+        first, last = cgutils.unpack_tuple(builder, given.values[5], 2)
+        with cgutils.for_range(builder, last, start=first) as loop:
+            row, weight = (
+                given.item(3, loop.index, types.intp),
+                given.item(4, loop.index, out.dtype),
+            )
+            for total, at in zip(totals, columns, strict=True):
+                given.multiply_add(total, weight, given.lanes_of_row(1, row, at))
+        for total, at in zip(totals, columns, strict=True):
+            builder.store(builder.load(total), given.lanes(0, at), align=4)
+
+    return types.void(out, matrix, column, rows, weights, span, adds), emit
+
+
+@intrinsic
+def any_positive(_context: Any, values: Any, start: Any) -> Any:
+    """`(values[start:][:STRIP] > 0).any()`."""
+
+    def emit(*call: Any) -> Any:
+        given = _Operands(*call)
+        builder, start, bits = given.builder, given.cast(1, types.intp), ir.IntType(LANES)(0)
+        for shift in range(0, STRIP, LANES):
+            some = builder.load(given.lanes(0, builder.add(start, start.type(shift))), align=4)
+            signs = builder.fcmp_ordered(">", some, given.vector(None))
+            bits = builder.or_(bits, builder.bitcast(signs, bits.type))
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    return types.boolean(values, start), emit
 
 
 @intrinsic

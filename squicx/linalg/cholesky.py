@@ -77,7 +77,8 @@ class Plan:
     def covers(self, matrix: sp.csr_array) -> bool:
         """Whether it serves for every entry that `matrix` stores."""
         if self.engine == "supernodal":
-            return bool((self.supernodes.locate(row_indices(matrix), matrix.indices) >= 0).all())
+            outside = (_ones(matrix) > _ones(self.pattern)).tocoo()
+            return bool((self.supernodes.locate(outside.row, outside.col) >= 0).all())
         return (_ones(matrix) > _ones(self.pattern)).nnz == 0
 
     def renewed(self, pattern: sp.csr_array, uses: float) -> "Plan":

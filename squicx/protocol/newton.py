@@ -1,7 +1,8 @@
 """Kernels of block and scalar SQUIC: the approximate inverse and the Newton direction.
 
-T is the precision matrix and W its inverse. Everything is float64, with int32 indices. No call
-changes its arguments, and each calls `run.check` as it goes.
+T is the precision matrix and W its inverse. Everything is float64, with int32 indices, except that
+a backend with `FactorKernels` may be given its own dense W back in float32. No call changes its
+arguments, and each calls `run.check` as it goes.
 """
 
 from dataclasses import dataclass

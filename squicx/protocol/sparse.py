@@ -31,10 +31,14 @@ def mirrored(
     """The symmetric matrix of distinct off-diagonal pairs, with sorted indices."""
     diagonal = values[:0] if diagonal is None else diagonal
     own = np.arange(len(diagonal), dtype=rows.dtype)
-    both = (np.concatenate([rows, cols, own]), np.concatenate([cols, rows, own]))
-    by_column = sp.coo_array((np.concatenate([values, values, diagonal]), both), shape=(size, size))
-    by_column.has_canonical_format = True  # No duplicates; the transposition below sorts.
-    return by_column.tocsc().tocsr()
+    both = (np.concatenate([cols, own, rows]), np.concatenate([rows, own, cols]))
+    entries = sp.coo_array((np.concatenate([values, diagonal, values]), both), shape=(size, size))
+    entries.has_canonical_format = True  # No duplicates.
+    matrix = entries.tocsr()
+    # Pairs above the diagonal that come in order give sorted rows. A transposition sorts any.
+    if sp.csr_array((matrix.data, matrix.indices, matrix.indptr), matrix.shape).has_sorted_indices:
+        return matrix
+    return matrix.T.tocsr()
 
 
 def locate(matrix: sp.csr_array, rows: NDArray, cols: NDArray) -> NDArray:

@@ -105,8 +105,8 @@ class FactorKernels(Protocol):
     def pair_sandwich(self, rows: Array, cols: Array, outer: Array, numbers: Array) -> Sandwich:
         """`inner -> outer @ inner @ outer` on a list of pairs, roughly: float32 will do.
 
-        Both matrices are symmetric, and have a value for each pair, which comes once. `numbers` is a
-        permutation under which variables with the same neighbours are near, as in a factor.
+        Both matrices are symmetric, and have a value for each pair, which comes once. `numbers`
+        is a permutation under which variables with the same neighbours are near, as in a factor.
         """
 
     def largest_of_rows(self, rows: Array, cols: Array, values: Array, quota: int) -> Array:

@@ -41,6 +41,13 @@ class PenaltyForm:
     weights: Array
     overrides: sp.csr_array | None = None
 
+    @property
+    def uniform(self) -> float | None:
+        """The penalty of every pair, if all have the same."""
+        if self.overrides is not None or self.weights.min() != self.weights.max():
+            return None
+        return float(self.level * self.weights[0] * self.weights[0])
+
     def at(self, rows: Array, cols: Array) -> Array:
         if self.weights.min() == self.weights.max():
             values = np.full(len(rows), self.level * self.weights[0] * self.weights[0])

@@ -5,6 +5,7 @@ import math
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Protocol
 
+import numpy as np
 import scipy.sparse as sp
 
 from squicx.methods.convergence import UNMEASURED, Certificate, Goal, Iteration
@@ -96,7 +97,7 @@ def _checksum(matrix: sp.csr_array) -> bytes:
     matrix.sort_indices()  # scipy may do so at any later time, which would change the bytes.
     summary = hashlib.sha1(usedforsecurity=False)
     for part in (matrix.indptr, matrix.indices, matrix.data):
-        summary.update(part.tobytes())
+        summary.update(np.ascontiguousarray(part))
     return summary.digest()
 
 

@@ -72,8 +72,9 @@ class Screened:
     def labels(self) -> Array:
         """Each variable's component."""
         ends = self.known.rows[self.is_edge], self.known.cols[self.is_edge]
-        graph = sp.csr_array((np.ones(len(ends[0])), ends), shape=(self.source.size,) * 2)
-        return connected_components(graph, directed=False)[1]
+        graph = sp.coo_array((np.ones(len(ends[0])), ends), shape=(self.source.size,) * 2)
+        graph.has_canonical_format = True  # Spares the sorting, which is not needed.
+        return connected_components(graph.tocsr(), directed=False)[1]
 
     @cached_property
     def sizes(self) -> Array:
@@ -93,6 +94,8 @@ class Screened:
         """A component for each set of variables (ascending), with its share of known entries."""
         if not members:
             return []
+        if len(members[0]) == self.source.size:
+            return [self._component(members[0], self.known)]
         owner, place = np.full((2, self.source.size), -1, np.int32)
         for index, variables in enumerate(members):
             owner[variables], place[variables] = index, np.arange(len(variables))
@@ -102,14 +105,16 @@ class Screened:
         if len(members) > 1:
             inside = inside[np.argsort(owners[inside], kind="stable")]
         cuts = np.cumsum(np.bincount(owners[inside], minlength=len(members)))[:-1]
+        return [
+            self._component(variables, Entries(place[rows[own]], place[cols[own]], values[own]))
+            for variables, own in zip(members, np.split(inside, cuts), strict=True)
+        ]
 
-        def build(variables: Array, chosen: Array) -> Component:
-            shrink = self.shrink[variables]
-            i, j = place[rows[chosen]], place[cols[chosen]]
-            known = mirrored(i, j, values[chosen] * (shrink[i] * shrink[j]), len(variables))
-            penalty = self.penalty.off_diagonal.restricted(variables, shrink)
-            return Component(
-                self.source, variables, shrink, penalty, known, MARGIN, self.backend, self.run
-            )
-
-        return list(map(build, members, np.split(inside, cuts)))
+    def _component(self, variables: Array, own: Entries) -> Component:
+        shrink, (i, j, values) = self.shrink[variables], own
+        scale = shrink[0] ** 2 if shrink.min() == shrink.max() else shrink.take(i) * shrink.take(j)
+        known = mirrored(i, j, values * scale, len(variables))
+        penalty = self.penalty.off_diagonal.restricted(variables, shrink)
+        return Component(
+            self.source, variables, shrink, penalty, known, MARGIN, self.backend, self.run
+        )

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from squicx.backend import Backend
 from squicx.problem.sources.base import PRODUCTS_PER_CHECK, Source
-from squicx.protocol.sparse import locate, mirrored, row_indices
+from squicx.protocol.sparse import mirrored, row_indices, with_values
 from squicx.protocol.types import Array, PenaltyForm
 from squicx.runtime.run import Run
 
@@ -62,6 +62,8 @@ class Subproblem:
 
     def known_penalty(self) -> Array:
         """The penalty of each entry in `known.data`."""
+        if (uniform := self.penalty.uniform) is not None:
+            return np.full(self.known.nnz, uniform)
         return self.penalty.at(row_indices(self.known), self.known.indices)
 
     def entries(self, rows: Array, cols: Array) -> Array:
@@ -95,20 +97,21 @@ class Subproblem:
 
     def learn(self, rows: Array, cols: Array) -> int:
         """Add these entries and their mirror images to `known`. Returns how many were new."""
-        is_new = (rows != cols) & (locate(self.known, rows, cols) < 0)
+        if len(rows) == 0:
+            return 0
+        is_new = (rows != cols) & ~with_values(self.known, np.ones(self.known.nnz, bool))[
+            rows, cols
+        ]
         low, high = np.minimum(rows, cols)[is_new], np.maximum(rows, cols)[is_new]
         if low.size == 0:
             return 0
         keys = np.unique(low.astype(np.int64) * self.size + high)
         low, high = (part.astype(np.int32) for part in np.divmod(keys, self.size))
-        old_rows = row_indices(self.known)
-        upper = old_rows < self.known.indices
-        self.known = mirrored(
-            np.concatenate([old_rows[upper], low]),
-            np.concatenate([self.known.indices[upper], high]),
-            np.concatenate([self.known.data[upper], self.entries(low, high)]),
-            self.size,
-        )
+        # A sum of matrices would drop the zeros among the values, so it is one of their places.
+        count, values = self.known.nnz, self.entries(low, high)
+        new = mirrored(low, high, np.arange(count, count + len(keys)) + 1, self.size)
+        places = with_values(self.known, np.arange(count) + 1) + new
+        self.known = with_values(places, np.append(self.known.data, values).take(places.data - 1))
         return len(keys)
 
     def learn_suspects(self, W: sp.csr_array) -> int:
@@ -117,6 +120,7 @@ class Subproblem:
             return 0
         weights, bound = self.penalty.weights, self.margin * self.penalty.level
         places = np.flatnonzero(np.abs(W.data) > bound * weights.min() ** 2)
-        rows, cols = np.searchsorted(W.indptr, places, side="right") - 1, W.indices[places]
+        counts = np.diff(np.searchsorted(places, W.indptr))
+        rows, cols = np.repeat(np.arange(self.size, dtype=np.int32), counts), W.indices[places]
         is_suspect = np.abs(W.data[places]) > bound * weights[rows] * weights[cols]
         return self.learn(rows[is_suspect], cols[is_suspect])

@@ -21,6 +21,7 @@ from squicx.runtime.run import Run, spans
 
 USUAL_COLUMNS = 80
 _PER_KIND = 8
+_BAND = 512
 _NEAR_COPY = 0.99
 # So many delicate columns are solved for at once, and even for a matrix that has already failed.
 _DELICATE_AT_ONCE = 128
@@ -100,8 +101,17 @@ def delicate_columns(component: Subproblem) -> Array:
 
 def _multiply(W: Array | sp.csr_array, probes: Array, run: Run) -> Array:
     """W @ probes, with the unit diagonal that W has at the optimum."""
-    halves = [np.ascontiguousarray(half, W.dtype) for half in np.hsplit(probes, 2)]
-    product = np.hstack(run.map(W.__matmul__, halves)) if sp.issparse(W) else W @ np.hstack(halves)
+    given = probes.astype(W.dtype)
+
+    def band(span: tuple[int, int]) -> Array:
+        if isinstance(W, np.ndarray):
+            return W[slice(*span)] @ given
+        ends = W.indptr[span[0] : span[1] + 1]
+        own = slice(ends[0], ends[-1])
+        parts = W.data[own], W.indices[own], ends - ends[0]
+        return sp.csr_array(parts, shape=(len(ends) - 1, len(given))) @ given
+
+    product = np.vstack(run.map(band, spans(len(given), _BAND)))
     return product + (1 - W.diagonal())[:, None] * probes
 
 

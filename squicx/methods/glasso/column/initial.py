@@ -62,7 +62,8 @@ def shrunk_stack(S: Array, penalty: Array) -> Array:
 def _room(S: Array, penalty: Array) -> Array:
     """The share of each entry that its penalty could remove."""
     size = np.abs(S)
-    return np.divide(penalty, size, out=np.ones(size.shape), where=penalty < size)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.fmin(penalty / size, 1)
 
 
 def clip_to_box(W: Array, S: Array, penalty: Array) -> Array:

@@ -82,12 +82,16 @@ class FreeSets:
         return self._component.dense()
 
     def _dense_violators(self, W: Array) -> _Pairs:
-        S, size = self._dense_covariance, len(W)
+        S, size, form = self._dense_covariance, len(W), self._component.penalty
 
         def scan(span: tuple[int, int]) -> _Pairs:
             top, part = span[0], np.s_[span[0] : span[1], span[0] :]
-            penalty = self._component.penalty.dense_rows(np.arange(*span))[:, top:]
-            i, j = np.nonzero(np.abs(S[part] - W[part]) > penalty)
+            if (uniform := form.uniform) is None:
+                penalty = form.dense_rows(np.arange(*span))[:, top:]
+            else:
+                penalty = np.broadcast_to(uniform, S[part].shape)
+            gap = S[part] - W[part]
+            i, j = np.divmod(np.flatnonzero(np.abs(gap, out=gap) > penalty), size - top)
             i, j = i[i < j], j[i < j]
             return _Pairs(i + top, j + top, S[part][i, j], penalty[i, j], W[part][i, j])
 

@@ -21,6 +21,8 @@ _DENSE_BYTES_PER_ENTRY = 48
 # The panels' lists, their join, and both triangles by columns and by rows.
 _BYTES_PER_PAIR = 110
 _PANEL = 128
+# Where the gradient loses nothing, the Hessian can do with a drop tolerance so many times larger.
+_COARSER_HESSIAN = 20
 # W's diagonal is 1 at the optimum.
 _VARIANCE = 1.1
 
@@ -60,10 +62,17 @@ def invert(
     if blocks is None:
         W, has_gradient = backend.approximate_inverse(current.factor, drop, blocked, run).W, False
     else:
-        W, penalty = _by_substitution(component, current, blocks, drop), component.penalty
+        penalty = component.penalty
         least = component.margin * penalty.level * penalty.weights.min() ** 2
+        if settings.tighten:
+            drop = max(drop, min(_COARSER_HESSIAN * drop, least))
+        W = _by_substitution(component, current, blocks, drop)
         has_gradient = drop <= least and W.diagonal().max() <= _VARIANCE
-    held = W.toarray() if is_dense(W.nnz) else W
+    held = (
+        W.astype(np.float64 if blocks is None else current.dtype).toarray()
+        if is_dense(W.nnz)
+        else W
+    )
     return Inverse(held, W.nnz, has_gradient, has_gradient and is_double)
 
 
