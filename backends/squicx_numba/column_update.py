@@ -8,13 +8,20 @@ import numpy as np
 
 from squicx.protocol.types import Array
 from squicx_numba.compiler import kernel, leaf
-from squicx_numba.lasso import admit_worst, drop_zeros, gather_positive, padded, solve_lasso
+from squicx_numba.lasso import (
+    admit_worst,
+    aligned_rows,
+    drop_zeros,
+    gather_positive,
+    padded,
+    solve_lasso,
+)
 from squicx_numba.meter import must_stop
-from squicx_numba.simd import LANES, STRIP, any_positive, combine_strip, prefetch
+from squicx_numba.simd import LANES, STRIP, add_to_strip, any_positive, combine_strip, prefetch
 
 _MOST_ROUNDS = 60
 _ROWS_AT_ONCE = 12
-_CACHE_BYTES = 2**20
+_CACHE_BYTES = 2**21
 # A violation of up to this many times the lasso's accuracy can wait for the next sweep.
 _PATIENCE = 4.0
 
@@ -70,22 +77,47 @@ def _solve_active(
     meter: Array,
 ) -> None:
     size = beta.size
-    gram = np.zeros((size, padded(size)), W.dtype)
-    target, bound = np.zeros(padded(size), W.dtype), np.empty(size, W.dtype)
-    if W.nbytes > _CACHE_BYTES:
-        for a in range(size):
-            for b in range(a):
-                prefetch(W, active[a], active[b])
+    room = aligned_rows(size + 2, padded(size), W)
+    gram, target, bound = room[:size], room[size], room[size + 1]
+    _gather(j, s, penalty, W, fresh, first, active[:size], gram, target, bound)
+    solve_lasso(gram, target, bound, beta, accuracy, meter)
+
+
+@leaf
+def _gather(
+    j: int,
+    s: Array,
+    penalty: Array,
+    W: Array,
+    fresh: Array,
+    first: int,
+    active: Array,
+    gram: Array,
+    target: Array,
+    bound: Array,
+) -> None:
+    """The lasso's terms on the active set. From a large W, only one triangle is fetched."""
+    size, is_large = active.size, W.size * W.itemsize > _CACHE_BYTES
+    for a in range(size if is_large else 0):
+        for b in range(a):
+            prefetch(W, active[a], active[b])
     for a in range(size):
         k = np.uint32(active[a])
-        target[a], bound[a] = s[k], penalty[k]
-        for b in range(a + 1):
-            gram[a, b] = gram[b, a] = W[k, np.uint32(active[b])]
+        target[a], bound[a], row, into = s[k], penalty[k], W[k], gram[a]
+        if is_large:
+            for b in range(a + 1):
+                into[b] = gram[b, a] = row[np.uint32(active[b])]
+        else:
+            for b in range(size):
+                into[b] = row[np.uint32(active[b])]
+        for b in range(size, len(into)):
+            into[b] = 0
+    for b in range(size, len(target)):
+        target[b] = 0
     for a in range(size):
         if first <= active[a] < j:
             for b in range(size):
-                gram[a, b] = gram[b, a] = fresh[active[a] - first, active[b]]
-    solve_lasso(gram, target, bound, beta, accuracy, meter)
+                gram[a, b] = gram[b, a] = fresh[active[a] - first, np.uint32(active[b])]
 
 
 @leaf
@@ -110,7 +142,10 @@ def _combine_rows(
     for group in range(groups):
         span = stale * group // groups, stale * (group + 1) // groups
         for column in range(0, whole, STRIP):
-            combine_strip(w, W, column, rows, weights, span, group > 0)
+            if group:
+                add_to_strip(w, column, W, column, rows, weights, span)
+            else:
+                combine_strip(w, column, W, column, rows, weights, span)
     for i in range(whole, w.size):
         w[i] = 0
     for a in range(stale):

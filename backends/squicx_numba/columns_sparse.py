@@ -9,6 +9,7 @@ gives the exact gradient at the old coefficients, and heads are enough for the s
 
 import numpy as np
 import scipy.sparse as sp
+from numba.cpython.unsafe.numbers import trailing_zeros
 
 from squicx.protocol.columns import Regressions, SparseState
 from squicx.protocol.types import Array
@@ -17,13 +18,14 @@ from squicx.runtime.run import Run, Stopped, spans
 from squicx_numba.compiler import kernel, leaf
 from squicx_numba.lasso import admit_worst, drop_zeros, gather_positive, padded, solve_lasso
 from squicx_numba.meter import SCATTERED, Meter, has_stopped, must_stop
+from squicx_numba.simd import STRIP, bits_over
 from squicx_numba.vectors import copy_into, dot, with_room
 
 _COLUMNS_PER_TASK = 256
 _MOST_ROUNDS = 60
 _PATIENCE = 4.0
 _ALWAYS_WHOLE = 24
-_SPREAD_SHARE = 0.6
+_SPREAD_SHARE = 0.15
 # An index and a value, in the old W, in the tasks' pieces and in the new W.
 _BYTES_PER_ENTRY = 3 * 12
 
@@ -88,10 +90,7 @@ def _update_task(
     meter: Array,
 ) -> tuple[Rows, Rows, float]:
     size, cut = pivots.size, max(drop**0.5 / 3, drop)
-    w, place = np.zeros(size), np.zeros(size, np.int32)
-    everything = np.empty(size, np.uint32)
-    for i in range(size):
-        everything[i] = i
+    w, place = np.zeros(size + STRIP), np.zeros(size, np.int32)
     expected = 2 * (W[0][last] - W[0][first])
     w_indices, w_data = np.empty(expected, np.uint32), np.empty(expected)
     w_ends, b_ends = np.zeros(last - first + 1, np.int64), np.zeros(last - first + 1, np.int64)
@@ -102,8 +101,8 @@ def _update_task(
         part = slice(known[0][j], known[0][j + 1])
         column = (known[1][part], known[2][part], penalty[part])
         lists = (W, (w_ends, w_indices, w_data), first, j)
-        support, beta, touched = _solve_column(
-            column, coefficients, lists, accuracy, cut, w, place, everything, meter
+        support, beta, touched, is_spread = _solve_column(
+            column, coefficients, lists, accuracy, cut, w, place, meter
         )
         if has_stopped(meter):
             break
@@ -115,9 +114,12 @@ def _update_task(
             change = max(change, abs(w[W[1][e]] - W[2][e]))
 
         used = w_ends[row]
-        w_indices = with_room(w_indices, used, touched.size)
-        w_data = with_room(w_data, used, touched.size)
-        length = _collect(w, touched, drop, cut, w_indices[used:], w_data[used:])
+        most = size if is_spread else touched.size
+        w_indices, w_data = with_room(w_indices, used, most), with_room(w_data, used, most)
+        if is_spread:
+            length = _collect_all(w, drop, cut, w_indices[used:], w_data[used:])
+        else:
+            length = _collect(w, touched, drop, cut, w_indices[used:], w_data[used:])
         w_ends[row + 1] = used + length
 
         used = b_ends[row]
@@ -147,6 +149,22 @@ def _collect(w: Array, touched: Array, drop: float, cut: float, indices: Array, 
     return int(np.int64(length))
 
 
+@leaf
+def _collect_all(w: Array, drop: float, cut: float, indices: Array, data: Array) -> int:
+    """The same from anywhere in `w`, which ends in a spare strip."""
+    length = np.uint64(0)
+    for bound in (cut, drop):
+        for start in range(0, w.size - STRIP, STRIP):
+            bits = bits_over(w, start, bound)
+            while bits:
+                i = np.uint64(start) + np.uint64(trailing_zeros(bits))  # type: ignore[call-arg]
+                indices[length], data[length], w[i] = i, w[i], 0
+                bits, length = bits & (bits - np.uint64(1)), length + np.uint64(1)
+    for k in range(w.size):
+        w[k] = 0
+    return int(np.int64(length))
+
+
 @kernel
 def _solve_column(
     column: Rows,
@@ -156,10 +174,10 @@ def _solve_column(
     cut: float,
     w: Array,
     place: Array,
-    everything: Array,
     meter: Array,
-) -> tuple[Array, Array, Array]:
-    """Returns the support, its coefficients, and the entries of `w` that were written.
+) -> tuple[Array, Array, Array, bool]:
+    """Returns the support, its coefficients, the entries of `w` that were written, and whether
+    any others may have been.
 
     `active` holds positions in `column`, the known entries of S with their penalties. `w` and
     `place` come zeroed, and `place` is left so.
@@ -201,7 +219,7 @@ def _solve_column(
         solve_lasso(gram, target, bound, beta[:count], accuracy, meter)
         for a in range(count):
             step[a] = beta[a] - step[a]
-    return support[:count], beta[:count], everything if is_spread else touched[:written]
+    return support[:count], beta[:count], touched[:written], is_spread
 
 
 @leaf

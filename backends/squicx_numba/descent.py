@@ -17,7 +17,7 @@ from squicx.runtime.run import Run, spans
 from squicx_numba.blocks import tasks
 from squicx_numba.compiler import kernel, leaf
 from squicx_numba.meter import SCATTERED, Meter, map_metered, must_stop
-from squicx_numba.simd import LANES, aligned, combine_lanes
+from squicx_numba.simd import LANES, aligned, combine_two
 
 # Columns of a dense W that share one product with D.
 _PANEL = 2 * LANES
@@ -159,15 +159,14 @@ def _panel_product(columns: Array, D: Rows, W: Array, panels: Panels) -> None:
     panel, product, U = panels
     for top in range(0, len(W), LANES):
         for t in range(len(columns)):
-            row = W[columns[t], top:]
+            row, into = W[columns[t], top:], panel[top:]
             for i in range(min(LANES, len(row))):
-                panel[top + i, t] = row[i]
+                into[i, t] = row[i]
     for top in range(0, len(W), LANES):
         height = min(LANES, len(W) - top)
         for i in range(height):
             span = np.int64(D.starts[top + i]), np.int64(D.starts[top + i + 1])
-            for left in range(0, _PANEL, LANES):
-                combine_lanes(product, i * _PANEL + left, panel, left, D.columns, D.values, span)
+            combine_two(product, i * _PANEL, panel, 0, D.columns, D.values, span)
         for t in range(len(columns)):
             row = U[t, top:]
             for i in range(height):

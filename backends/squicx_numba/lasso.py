@@ -7,7 +7,7 @@ import numpy as np
 from squicx.protocol.types import Array
 from squicx_numba.compiler import kernel, leaf
 from squicx_numba.meter import must_stop
-from squicx_numba.simd import LANES, add_lanes, combine_lanes
+from squicx_numba.simd import LANES, STRIP, add_lanes, combine_lanes, combine_strip, combine_two
 
 _MOST_ROUNDS = 150
 _ROUNDS_PER_FACTORIZATION = 8
@@ -28,7 +28,10 @@ def solve_lasso(
     an exact solve. After a stop, `beta` is as far as it got.
     """
     size, residual = beta.size, target
-    work, everything = np.zeros((5, target.size), gram.dtype), np.arange(size)
+    work, everything = aligned_rows(5, target.size, gram), np.arange(size)
+    for row in range(5):
+        for a in range(size, target.size):
+            work[row, a] = 0
     _multiply(gram, everything, beta, work[0])
     for a in range(size):
         residual[a] -= work[0, a]
@@ -59,8 +62,15 @@ def _subtract_row(residual: Array, gram: Array, row: int, weight: float) -> None
 
 @leaf
 def _multiply(gram: Array, everything: Array, vector: Array, out: Array) -> None:
-    for column in range(0, gram.shape[1], LANES):
-        combine_lanes(out, column, gram, column, everything, vector, (0, everything.size))
+    column, width, span = 0, gram.shape[1], (0, everything.size)
+    while column + STRIP <= width:
+        combine_strip(out, column, gram, column, everything, vector, span)
+        column += STRIP
+    if column + 2 * LANES <= width:
+        combine_two(out, column, gram, column, everything, vector, span)
+        column += 2 * LANES
+    if column < width:
+        combine_lanes(out, column, gram, column, everything, vector, span)
 
 
 @leaf
@@ -182,6 +192,14 @@ def _substitute(factor: Array, values: Array) -> None:
 
 
 @kernel
+def aligned_rows(count: int, width: int, like: Array) -> Array:
+    """An empty array that starts on a cache line."""
+    room = np.empty(count * width + LANES, like.dtype)
+    start = -(np.int64(room.ctypes.data) // room.itemsize) % LANES
+    return room[start : start + count * width].reshape(count, width)
+
+
+@leaf
 def padded(size: int) -> int:
     return (size + LANES - 1) // LANES * LANES
 

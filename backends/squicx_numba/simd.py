@@ -19,7 +19,7 @@ LANES = 16
 STRIP = 4 * LANES
 _LINE_BYTES = 64
 _FUSED = ("contract",)
-_I32 = ir.IntType(32)
+_I32, _I64 = ir.IntType(32), ir.IntType(64)
 
 
 def aligned(shape: int | tuple[int, ...], dtype: Any, allocate: Any = np.empty) -> Array:
@@ -56,11 +56,20 @@ class _Operands:
         width = self.builder.extract_value(self.array(place).shape, 1)
         return self.lanes(place, self.builder.add(self.builder.mul(row, width), column))
 
+    def splat(self, value: Any) -> Any:
+        first = self.builder.insert_element(self.vector(ir.Undefined), value, _I32(0))
+        return self.builder.shuffle_vector(first, first, ir.VectorType(_I32, LANES)(None))
+
+    def sizes(self, source: Any) -> Any:
+        """The absolute values of the vector at this address."""
+        name = f"llvm.fabs.v{LANES}f{self.kinds[0].dtype.bitwidth}"
+        kind = ir.FunctionType(self.vector, [self.vector])
+        absolute = cgutils.get_or_insert_function(self.builder.module, kind, name)
+        return self.builder.call(absolute, [self.builder.load(source, align=4)])
+
     def multiply_add(self, total: Any, weight: Any, source: Any) -> None:
         builder = self.builder
-        first = builder.insert_element(self.vector(ir.Undefined), weight, _I32(0))
-        weights = builder.shuffle_vector(first, first, ir.VectorType(_I32, LANES)(None))
-        product = builder.fmul(weights, builder.load(source, align=4), flags=_FUSED)
+        product = builder.fmul(self.splat(weight), builder.load(source, align=4), flags=_FUSED)
         grown = builder.fadd(builder.load(total, align=4), product, flags=_FUSED)
         builder.store(grown, total, align=4)
 
@@ -92,57 +101,46 @@ def add_products(_context: Any, out: Any, left: Any, right: Any, weight: Any) ->
     return types.void(out, left, right, weight), emit
 
 
-@intrinsic
-def combine_lanes(
-    _context: Any, out: Any, at: Any, matrix: Any, column: Any, rows: Any, weights: Any, span: Any
-) -> Any:
-    """`out.flat[at:][:LANES] = weights[a:b] @ matrix[rows[a:b], column:][:, :LANES]`.
+def _combiner(width: int, adds: bool = False) -> Any:
+    """`out.flat[at:][:width] = weights[a:b] @ matrix[rows[a:b], column:][:, :width]`, or `+=`.
 
     `span` is (a, b), as int64.
     """
 
     def emit(*call: Any) -> None:
         given = _Operands(*call)
-        builder, column = given.builder, given.cast(3, types.intp)
-        total = cgutils.alloca_once_value(builder, given.vector(None))
+        builder, shifts = given.builder, range(0, width, LANES)
+        at, column = given.cast(1, types.intp), given.cast(3, types.intp)
+        outs = [given.lanes(0, builder.add(at, at.type(shift))) for shift in shifts]
+        starts = (builder.load(out, align=4) if adds else given.vector(None) for out in outs)
+        totals = [cgutils.alloca_once_value(builder, start) for start in starts]
         first, last = cgutils.unpack_tuple(builder, given.values[6], 2)
         with cgutils.for_range(builder, last, start=first) as loop:
-            source = given.lanes_of_row(2, given.item(4, loop.index, types.intp), column)
-            given.multiply_add(total, given.item(5, loop.index, out.dtype), source)
-        builder.store(builder.load(total), given.lanes(0, given.cast(1, types.intp)), align=4)
+            row = given.item(4, loop.index, types.intp)
+            weight = given.item(5, loop.index, given.kinds[0].dtype)
+            for total, shift in zip(totals, shifts, strict=True):
+                source = given.lanes_of_row(2, row, builder.add(column, column.type(shift)))
+                given.multiply_add(total, weight, source)
+        for total, out in zip(totals, outs, strict=True):
+            builder.store(builder.load(total), out, align=4)
 
-    return types.void(out, at, matrix, column, rows, weights, span), emit
+    def combine(
+        _context: Any,
+        out: Any,
+        at: Any,
+        matrix: Any,
+        column: Any,
+        rows: Any,
+        weights: Any,
+        span: Any,
+    ) -> Any:
+        return types.void(out, at, matrix, column, rows, weights, span), emit
+
+    return intrinsic(combine)
 
 
-@intrinsic
-def combine_strip(
-    _context: Any, out: Any, matrix: Any, column: Any, rows: Any, weights: Any, span: Any, adds: Any
-) -> Any:
-    """`out[column:][:STRIP] = weights[a:b] @ matrix[rows[a:b], column:][:, :STRIP]`, or `+=`.
-
-    `span` is (a, b), as int64.
-    """
-
-    def emit(*call: Any) -> None:
-        given = _Operands(*call)
-        builder, column = given.builder, given.cast(2, types.intp)
-        columns = [builder.add(column, column.type(shift)) for shift in range(0, STRIP, LANES)]
-        totals = [cgutils.alloca_once_value(builder, given.vector(None)) for _ in columns]
-        with builder.if_then(given.cast(6, types.boolean)):
-            for total, at in zip(totals, columns, strict=True):
-                builder.store(builder.load(given.lanes(0, at), align=4), total)
-        first, last = cgutils.unpack_tuple(builder, given.values[5], 2)
-        with cgutils.for_range(builder, last, start=first) as loop:
-            row, weight = (
-                given.item(3, loop.index, types.intp),
-                given.item(4, loop.index, out.dtype),
-            )
-            for total, at in zip(totals, columns, strict=True):
-                given.multiply_add(total, weight, given.lanes_of_row(1, row, at))
-        for total, at in zip(totals, columns, strict=True):
-            builder.store(builder.load(total), given.lanes(0, at), align=4)
-
-    return types.void(out, matrix, column, rows, weights, span, adds), emit
+combine_lanes, combine_two = _combiner(LANES), _combiner(2 * LANES)
+combine_strip, add_to_strip = _combiner(STRIP), _combiner(STRIP, adds=True)
 
 
 @intrinsic
@@ -159,6 +157,50 @@ def any_positive(_context: Any, values: Any, start: Any) -> Any:
         return builder.icmp_unsigned("!=", bits, bits.type(0))
 
     return types.boolean(values, start), emit
+
+
+@intrinsic
+def bits_over(_context: Any, values: Any, start: Any, bound: Any) -> Any:
+    """Bit k is set where `abs(values[start + k]) > bound`, for k under STRIP."""
+
+    def emit(*call: Any) -> Any:
+        given = _Operands(*call)
+        builder, start, bits = given.builder, given.cast(1, types.intp), _I64(0)
+        bounds = given.splat(given.cast(2, values.dtype))
+        for shift in range(0, STRIP, LANES):
+            some = given.sizes(given.lanes(0, builder.add(start, start.type(shift))))
+            found = builder.bitcast(builder.fcmp_ordered(">", some, bounds), ir.IntType(LANES))
+            bits = builder.or_(bits, builder.shl(builder.zext(found, _I64), _I64(shift)))
+        return bits
+
+    return types.uint64(values, start, bound), emit
+
+
+@intrinsic
+def largest_product(_context: Any, values: Any, weights: Any) -> Any:
+    """`(abs(values) * weights).max()`, where the length is a multiple of LANES."""
+
+    def emit(*call: Any) -> Any:
+        given = _Operands(*call)
+        builder, length = given.builder, given.array(0).nitems
+        largest = cgutils.alloca_once_value(builder, given.vector(None))
+
+        def larger(first: Any, second: Any) -> Any:
+            return builder.select(builder.fcmp_ordered(">", first, second), first, second)
+
+        with cgutils.for_range_slice(builder, length.type(0), length, length.type(LANES)) as (
+            at,
+            _,
+        ):
+            product = builder.fmul(given.sizes(given.lanes(0, at)), given.sizes(given.lanes(1, at)))
+            builder.store(larger(product, builder.load(largest)), largest)
+        left = builder.load(largest)
+        while (half := left.type.count // 2) > 0:
+            masks = (ir.VectorType(_I32, half)([*range(k, k + half)]) for k in (0, half))
+            left = larger(*(builder.shuffle_vector(left, left, mask) for mask in masks))
+        return builder.extract_element(left, _I32(0))
+
+    return values.dtype(values, weights), emit
 
 
 @intrinsic

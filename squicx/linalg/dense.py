@@ -32,7 +32,10 @@ def is_definite(matrices: Array, shift: Array | float = -SINGULAR, run: Run | No
 
 
 def log_determinant(matrices: Array) -> float:
-    """The sum over a stack. Minus infinity unless all are positive definite."""
+    """Of a matrix, which is overwritten, or summed over a stack. Minus infinity unless definite."""
+    if matrices.ndim == 2:
+        factor, failed = lapack.dpotrf(matrices.T, lower=True, overwrite_a=True, clean=False)
+        return -np.inf if failed else 2 * float(np.log(factor.diagonal()).sum())
     try:
         return 2 * float(np.log(np.linalg.cholesky(matrices).diagonal(axis1=1, axis2=2)).sum())
     except np.linalg.LinAlgError:

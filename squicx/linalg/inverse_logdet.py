@@ -27,6 +27,8 @@ _BATCHED_UP_TO = 64
 _BATCH_ENTRIES = 2**21
 # Up to this many variables, a dense factor takes less time than a symbolic analysis saves.
 _DENSE_UP_TO = 800
+# With so many entries a row, looking for components would gain nothing.
+_CONNECTED_FROM = 8
 # The dearest factor worth an exact log determinant, in operations of dense LAPACK.
 _FACTOR_BUDGET = 5e11
 
@@ -51,6 +53,8 @@ def log_determinant(precision: sp.csr_array) -> LogDeterminant:
     """Exact where a factor is affordable. Minus infinity if not positive definite."""
     if not (precision.diagonal() > 0).all():
         return LogDeterminant(-math.inf)
+    if (size := precision.shape[0]) <= _DENSE_UP_TO and precision.nnz > _CONNECTED_FROM * size:
+        return LogDeterminant(dense.log_determinant(precision.toarray().astype(float, copy=False)))
     matrix, scale = _with_unit_diagonal(precision)
     total = -2 * float(np.log(scale).sum())
     if matrix.shape[0] > _BATCHED_UP_TO:

@@ -25,7 +25,9 @@ def nested_dissection(pattern: sp.csr_array) -> Array:
         return np.arange(pattern.shape[0])
     ends = np.append(0, np.cumsum(np.bincount(rows[is_edge], minlength=pattern.shape[0])))
     graph = pymetis.CSRAdjacency(ends.astype(index), pattern.indices[is_edge].astype(index))
-    return np.asarray(pymetis.nested_dissection(graph)[0])
+    # More passes of refinement take half as long again, for 3% less work in the factor.
+    options = pymetis.Options(niter=1, no2hop=1, compress=0)
+    return np.asarray(pymetis.nested_dissection(graph, options=options)[0])
 
 
 def minimum_degree(pattern: sp.csr_array) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from squicx.protocol.sparse import locate, scaled, submatrix
+from squicx.protocol.sparse import locate, row_indices, scaled, submatrix
 
 Array = NDArray[Any]
 
@@ -57,6 +57,15 @@ class PenaltyForm:
             places = locate(self.overrides, rows, cols)
             values[places >= 0] = self.overrides.data[places[places >= 0]]
         return values
+
+    def of_stored(self, matrix: sp.csr_array) -> Array:
+        """The penalty of each entry that `matrix` stores."""
+        if (uniform := self.uniform) is not None:
+            return np.full(matrix.nnz, uniform)
+        if self.overrides is not None:
+            return self.at(row_indices(matrix), matrix.indices)
+        own = np.repeat(self.weights, np.diff(matrix.indptr))
+        return self.level * (own * self.weights.take(matrix.indices))
 
     def dense_rows(self, rows: Array) -> Array:
         """Whole rows of the penalty matrix, with zeros on its diagonal."""

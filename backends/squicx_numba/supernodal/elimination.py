@@ -103,8 +103,9 @@ def eliminate(
 @leaf
 def flush(values: Array, tiny: float) -> None:
     """Fill dies away exponentially, and products that underflow are many times slower."""
+    zero = values.dtype.type(0)
     for i in range(len(values)):
-        values[i] = 0 if abs(values[i]) < tiny else values[i]
+        values[i] = zero if abs(values[i]) < tiny else values[i]
 
 
 @leaf

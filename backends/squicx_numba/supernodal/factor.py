@@ -147,7 +147,7 @@ class SupernodalFactor:
         return all(all(run.map(work, stage)) for stage in stages)
 
     def _panel_scratch(self, span: int) -> AbstractContextManager[Array]:
-        return self._scratch((BAND + 2 * self._nodes.stack.depth + span + WIDEST) * span)
+        return self._scratch(panels.scratch_size(span, self._nodes.stack))
 
     @contextmanager
     def _scratch(self, size: int) -> Iterator[Array]:

@@ -14,9 +14,14 @@ import numpy as np
 from squicx.protocol.types import Array
 from squicx_numba.blas import GEMM, LOWER, NOT_UNIT, PLAIN, RIGHT, TRANSPOSED, TRMM, fortran
 from squicx_numba.compiler import kernel, leaf
+from squicx_numba.lasso import padded
+from squicx_numba.simd import LANES, largest_product
 from squicx_numba.supernodal.elimination import BAND, NARROW, flush
 from squicx_numba.supernodal.layout import WIDEST, Tree, shape_of
 from squicx_numba.vectors import copy_into, with_room
+
+# Rounding must not hide an entry.
+_ROUNDED_UP = 1.000001
 
 
 class Stack(NamedTuple):
@@ -46,6 +51,30 @@ class Search(NamedTuple):
     reach: float
 
 
+class _Room(NamedTuple):
+    """Rows of `span` numbers: a `band` for products, the stack X, and the forward solution Y.
+
+    A supernode has rows in Y from its `slot` on, if that is not negative.
+    """
+
+    span: int
+    band: Array
+    X: Array
+    Y: Array
+    slot: Array
+
+
+class _Lists(NamedTuple):
+    """The wanted entries of a panel, linked by supernode from `head` or by row from `row_head`."""
+
+    places: Array
+    column: Array
+    row: Array
+    following: Array
+    head: Array
+    row_head: Array
+
+
 @leaf
 def _measure(tree: Tree, depth: Array, first_below: Array) -> None:
     count = len(tree.parent)
@@ -72,51 +101,92 @@ def scan(
     scratch: Array,
 ) -> tuple[Array, Array, Array, Array, Array]:
     """The wanted places and their values, then the rows, columns and values of large entries."""
-    span, depth = last - first, stack.depth
-    band, X, Y = scratch[: BAND * span], scratch[BAND * span :], scratch[(BAND + depth) * span :]
-    slot = np.full(len(tree.starts), -1, np.int64)
-    _forward(first, last, tree, L, pivots, tiny, blas, slot, Y, band)
-    places, column, row_of, following, head, is_needed = _wanted(first, last, tree, search)
-    row_head = np.empty(WIDEST, np.int64)
-    values, peaks = np.full(len(places), 0.0), np.empty(depth)
-    rows, cols, large = np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0)
-    per_floor = np.empty(span, L.dtype)
-    for j in range(span):
+    span = padded(last - first)
+    room = _room(span, tree, stack, scratch)
+    _forward(first, last, tree, L, pivots, tiny, blas, room)
+    lists, is_needed = _wanted(first, last, tree, search)
+    values, peaks = np.full(len(lists.places), 0.0), np.empty(stack.depth)
+    per_floor = np.full(span, 0, L.dtype)
+    for j in range(last - first):
         per_floor[j] = 1 / max(search.floor[first + j], 1e-15)
+    rows, cols, large = np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0)
     # Later trees have no path to the panel, so W is zero there.
     found, s = 0, np.int64(tree.owner[last - 1])
     while tree.parent[s] < len(tree.parent):
         s = tree.parent[s]
     while s >= tree.owner[first]:
+        rows, cols = with_room(rows, found, WIDEST * span), with_room(cols, found, WIDEST * span)
+        large = with_room(large, found, WIDEST * span)
+        s, found = _descend(
+            s, first, tree, stack, search, L, pivots, tiny, blas, room, lists, is_needed,
+            per_floor, peaks, values, (rows, cols, large), found,
+        )  # fmt: skip
+    return lists.places, values, rows[:found].copy(), cols[:found].copy(), large[:found].copy()
+
+
+@leaf
+def _descend(
+    s: int,
+    first: int,
+    tree: Tree,
+    stack: Stack,
+    search: Search,
+    L: Array,
+    pivots: Array,
+    tiny: float,
+    blas: Array,
+    room: _Room,
+    lists: _Lists,
+    is_needed: Array,
+    per_floor: Array,
+    peaks: Array,
+    values: Array,
+    out: tuple[Array, Array, Array],
+    found: int,
+) -> tuple[int, int]:
+    """Go down from supernode s while `out` has room. Returns the next, and the count in `out`.
+
+    `peaks` holds each stacked row's largest entry, over the floor of that entry's column.
+    """
+    (rows, cols, large), span, band = out, room.span, room.band
+    while s >= tree.owner[first] and found + WIDEST * span <= len(large):
         _, width = shape_of(tree, s)
-        below = tree.rows[tree.row_starts[s] + width : tree.row_starts[s + 1]]
-        if slot[s] < 0 and not is_needed[s]:
+        if room.slot[s] < 0 and not is_needed[s]:
             squares = 0.0
-            for row in below:
+            for row in tree.rows[tree.row_starts[s] + width : tree.row_starts[s + 1]]:
                 squares += peaks[stack.place[row]] ** 2
             if search.reach * squares <= search.least_floor**2:
                 s = stack.first_below[s] - 1
                 continue
-        _backward(s, span, tree, stack, L, pivots, tiny, blas, slot[s], X, Y, band)
-        _split_list(head[s], row_of, following, row_head[:width])
+        _backward(s, tree, stack, L, pivots, tiny, blas, room)
+        _split_list(lists.head[s], lists, lists.row_head[:width])
         for i in range(tree.starts[s], tree.starts[s + 1]):
-            line = X[stack.place[i] * span : (stack.place[i] + 1) * span]
-            peaks[stack.place[i]] = peak = _largest(line, per_floor)
+            line = room.X[stack.place[i] * span : (stack.place[i] + 1) * span]
+            peaks[stack.place[i]] = peak = _ROUNDED_UP * largest_product(line, per_floor)
             is_large = i > first and peak >= search.floor[i]
             if is_large:
                 copy_into(band, line, span)
-            e = row_head[i - tree.starts[s]]
+            e = lists.row_head[i - tree.starts[s]]
             while e >= 0:
-                values[e], band[column[e]], e = line[column[e]], 0, following[e]
-            if is_large:
-                rows, cols = with_room(rows, found, span), with_room(cols, found, span)
-                large = with_room(large, found, span)
-                for j in range(min(span, i - first)):
-                    if abs(band[j]) > search.floor[i] * search.floor[first + j]:
-                        rows[found], cols[found] = search.order[i], search.order[first + j]
-                        large[found], found = band[j], found + 1
+                values[e], band[lists.column[e]], e = line[lists.column[e]], 0, lists.following[e]
+            floors, variables, floor = search.floor[first:], search.order[first:], search.floor[i]
+            for j in range(min(span, i - first) if is_large else 0):
+                if abs(band[j]) > floor * floors[j]:
+                    rows[found], cols[found], large[found] = search.order[i], variables[j], band[j]
+                    found += 1
         s -= 1
-    return places, values, rows[:found], cols[:found], large[:found]
+    return s, found
+
+
+@kernel
+def _room(span: int, tree: Tree, stack: Stack, scratch: Array) -> _Room:
+    X, Y = scratch[BAND * span :], scratch[(BAND + stack.depth) * span :]
+    return _Room(span, scratch[: BAND * span], X, Y, np.full(len(tree.starts), -1, np.int64))
+
+
+def scratch_size(columns: int, stack: Stack) -> int:
+    span = -(-columns // LANES) * LANES
+    return (BAND + 2 * stack.depth + span + WIDEST) * span
 
 
 @kernel
@@ -134,14 +204,13 @@ def fill(
     W: Array,
 ) -> None:
     """Write the panel and its mirror image to W, whose columns are left in the factor's order."""
-    span, depth = last - first, stack.depth
-    band, X, Y = scratch[: BAND * span], scratch[BAND * span :], scratch[(BAND + depth) * span :]
-    slot = np.full(len(tree.starts), -1, np.int64)
-    _forward(first, last, tree, L, pivots, tiny, blas, slot, Y, band)
+    span = last - first
+    room = _room(span, tree, stack, scratch)
+    _forward(first, last, tree, L, pivots, tiny, blas, room)
     for s in range(len(tree.parent) - 1, tree.owner[first] - 1, -1):
-        _backward(s, span, tree, stack, L, pivots, tiny, blas, slot[s], X, Y, band)
+        _backward(s, tree, stack, L, pivots, tiny, blas, room)
         top, bottom = max(tree.starts[s], first), tree.starts[s + 1]
-        lines = X[stack.place[top] * span :]
+        lines = room.X[stack.place[top] * span :]
         for i in range(top, bottom):
             copy_into(W[order[i], first:], lines[(i - top) * span :], min(span, i + 1 - first))
         for j in range(span):
@@ -159,18 +228,9 @@ def permute_columns(first: int, last: int, rank: Array, W: Array) -> None:
             W[row, j] = given[np.uint32(rank[j])]
 
 
-@leaf
-def _largest(line: Array, weights: Array) -> float:
-    # The bits of a float's size order like the size, and an integer maximum vectorises.
-    largest = np.int32(0)
-    for j in range(len(line)):
-        largest = max(largest, np.float32(abs(line[j]) * weights[j]).view(np.int32))
-    return 1.000001 * np.int32(largest).view(np.float32)  # Rounding must not hide an entry.
-
-
 @kernel
-def _wanted(first: int, last: int, tree: Tree, search: Search) -> tuple[Array, ...]:
-    """The panel's wanted entries as a linked list for each supernode, and those above them."""
+def _wanted(first: int, last: int, tree: Tree, search: Search) -> tuple[_Lists, Array]:
+    """With the supernodes on the way to them."""
     most = 0
     for variable in search.order[first:last]:
         most += search.indptr[variable + 1] - search.indptr[variable]
@@ -190,17 +250,18 @@ def _wanted(first: int, last: int, tree: Tree, search: Search) -> tuple[Array, .
                 following[count], head[s], count = head[s], count, count + 1
                 while not is_needed[s]:
                     is_needed[s], s = 1, tree.parent[s]
-    return places[:count], column, row_of, following, head, is_needed
+    row_head = np.empty(WIDEST, np.int64)
+    return _Lists(places[:count], column, row_of, following, head, row_head), is_needed
 
 
 @leaf
-def _split_list(e: int, row_of: Array, following: Array, row_head: Array) -> None:
+def _split_list(e: int, lists: _Lists, row_head: Array) -> None:
     """Relink a supernode's list, which starts at `e`, as one list for each of its rows."""
     for row in range(len(row_head)):
         row_head[row] = -1
     while e >= 0:
-        after = following[e]
-        following[e], row_head[row_of[e]] = row_head[row_of[e]], e
+        after = lists.following[e]
+        lists.following[e], row_head[lists.row[e]] = row_head[lists.row[e]], e
         e = after
 
 
@@ -213,18 +274,17 @@ def _forward(
     pivots: Array,
     tiny: float,
     blas: Array,
-    slot: Array,
-    Y: Array,
-    band: Array,
+    room: _Room,
 ) -> None:
-    """Solve `L Y = I` on the panel. Only its ancestors have rows in Y, from `slot[s]` on."""
-    span, used, s = last - first, 0, np.int64(tree.owner[first])
+    """Solve `L Y = I` on the panel. Only its ancestors have rows in Y."""
+    span, band, _, Y, slot = room
+    used, s = 0, np.int64(tree.owner[first])
     while s < len(tree.parent):
         slot[s], used = used, used + tree.starts[s + 1] - tree.starts[s]
         s = s + 1 if s < tree.owner[last - 1] else tree.parent[s]
     for at in range(used * span):
         Y[at] = 0
-    for j in range(span):
+    for j in range(last - first):
         Y[(first + j - tree.starts[tree.owner[first]]) * span + j] = 1
     s = np.int64(tree.owner[first])
     while s < len(tree.parent):
@@ -257,24 +317,24 @@ def _forward(
 @leaf
 def _backward(
     s: int,
-    span: int,
     tree: Tree,
     stack: Stack,
     L: Array,
     pivots: Array,
     tiny: float,
     blas: Array,
-    slot: int,
-    X: Array,
-    Y: Array,
-    band: Array,
+    room: _Room,
 ) -> None:
     """The rows of supernode s in the solution of `L' X = Y`."""
     (height, width), at = shape_of(tree, s), tree.value_starts[s]
+    span, band, X, Y, slot = room.span, room.band, room.X, room.Y, room.slot[s]
     own = X[stack.place[tree.starts[s]] * span :][: width * span]
     rows, given = tree.rows[tree.row_starts[s] :], Y[max(slot, 0) * span :]
-    for k in range(len(own)):
-        own[k] = given[k] if slot >= 0 else 0
+    if slot >= 0:
+        copy_into(own, given, len(own))
+    else:
+        for k in range(len(own)):
+            own[k] = 0
     if width <= NARROW:
         for t in range(width):
             into = own[t * span :]

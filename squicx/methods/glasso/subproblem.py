@@ -9,8 +9,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from squicx.backend import Backend
+from squicx.linalg.cholesky import Plan
 from squicx.problem.sources.base import PRODUCTS_PER_CHECK, Source
-from squicx.protocol.sparse import mirrored, row_indices, with_values
+from squicx.protocol.sparse import mirrored, with_values
 from squicx.protocol.types import Array, PenaltyForm
 from squicx.runtime.run import Run
 
@@ -52,6 +53,9 @@ class Subproblem:
     margin: float
     backend: Backend
     run: Run
+    _known_penalty: Array = field(default_factory=lambda: np.empty(0), init=False)
+    # The last supernodal plan that was made for it, whose order may serve again.
+    plan: Plan | None = field(default=None, init=False)
     # Tells the other MPI ranks of a survey, if they wait to share it.
     crew: Callable[[Any], Any] | None = field(default=None, init=False)
 
@@ -62,9 +66,9 @@ class Subproblem:
 
     def known_penalty(self) -> Array:
         """The penalty of each entry in `known.data`."""
-        if (uniform := self.penalty.uniform) is not None:
-            return np.full(self.known.nnz, uniform)
-        return self.penalty.at(row_indices(self.known), self.known.indices)
+        if len(self._known_penalty) != self.known.nnz:  # Entries are only ever added.
+            self._known_penalty = self.penalty.of_stored(self.known)
+        return self._known_penalty
 
     def entries(self, rows: Array, cols: Array) -> Array:
         """Off-diagonal entries of S."""

@@ -22,6 +22,9 @@ EXACT_IF_NEEDED_UP_TO = 2000
 # S, W, the penalty and two temporaries.
 DENSE_BYTES_PER_ENTRY = 40
 _FILLED_SHARE = 0.1
+# With an order at hand, only the symbolic analysis is left of what an ordering costs.
+_REORDERED_SHARE = 0.2
+_FACTORS_PER_SURVEY = 40
 
 
 class Route(NamedTuple):
@@ -52,10 +55,15 @@ def cheapest_route(
         is_small = size <= (EXACT_IF_NEEDED_UP_TO if math.isinf(budget) else EXACT_UP_TO)
         if is_small or precision.nnz > _FILLED_SHARE * size**2:
             return routes[-1]
-    ordering = costs.ordering(precision.nnz)
+    old = component.plan
+    ordering = costs.ordering(precision.nnz) * (1 if old is None else _REORDERED_SHARE)
     is_worth_ordering = math.isinf(budget) or (2 * ordering < budget and not is_expander(precision))
     if is_worth_ordering and factor_kernels() is not None:
-        plan = plan_cholesky(precision, "supernodal", fits)
+        if old is None:
+            plan = plan_cholesky(precision, "supernodal", fits)
+        else:
+            plan = old.renewed(precision, uses=_FACTORS_PER_SURVEY)
+        component.plan = plan
         may_win = plan.analysis.flops < min(budget, *(route.cost for route in routes))
         if may_win and fits(plan.memory / 2):  # No copy by columns is made.
             routes.append(Route(ordering + costs.survey(plan, component.known.nnz), plan=plan))

@@ -96,10 +96,20 @@ class Rounds:
         self.run.check()
         # A warm start has no candidates before its first survey.
         warm = None if start is None else self._warm(start)
-        descent, accuracy = (warm, math.inf) if warm else (self._cold(), _FIRST_ACCURACY)
+        descent, accuracy = (warm, math.inf) if warm else self._cold()
         while True:
             descent = self._descend(descent, max(accuracy, 0.9 * tol))
             found, is_last = self._survey(descent), descent.kkt <= tol
+            import os
+
+            if os.environ.get("V"):
+                print(
+                    len(self.history),
+                    descent.kkt,
+                    found.kkt,
+                    descent.members.plan.analysis.flops / 1e9,
+                    (found.excess > tol).sum(),
+                )
             if is_last and found.kkt <= tol:
                 return
             if is_last and not (found.excess > 0.9 * tol).any():
@@ -109,11 +119,13 @@ class Rounds:
             accuracy = 0 if is_settled else min(found.kkt / _GAIN_PER_ROUND, _FIRST_ACCURACY)
             descent = self._renewed(descent, found)
 
-    def _cold(self) -> Descent:
+    def _cold(self) -> tuple[Descent, float]:
+        """With the first round's aim."""
         with self.run.phase("ordering"):
-            members = working_set.from_identity(self.component, self.kernels)
-        self._check_cost(members, costs.FILL_GROWTH)
-        return self._resumed(members, Curvature(len(members.T)))
+            members, left_out = working_set.from_identity(self.component, self.kernels)
+        is_whole = left_out < _SETTLED_SHARE * members.size
+        self._check_cost(members, 1 if is_whole else costs.FILL_GROWTH)
+        return self._resumed(members, Curvature(len(members.T))), 0 if is_whole else _FIRST_ACCURACY
 
     def _warm(self, start: sp.csr_array) -> Descent | None:
         for given in best_multiples(self.component, start):
@@ -193,7 +205,7 @@ class Rounds:
         self.run.report("steps", self.goal.progress(descent.kkt), descent.kkt)
 
     def _check_cost(self, members: WorkingSet, weight: float) -> None:
-        plan = members.plan
+        plan = self.component.plan = members.plan
         if costs.factor_step(weight * plan.analysis.flops, 0) > self.dearest_step:
             raise Stopped("stalled", "The factor fills in.")
 

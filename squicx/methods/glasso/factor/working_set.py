@@ -67,20 +67,23 @@ class WorkingSet:
         return mirrored(*ends, self.T[edges], self.size, self.T[: self.size])
 
 
-def from_identity(component: Subproblem, kernels: FactorKernels) -> WorkingSet:
-    """Its members are each row's largest entries of S, and every unpenalised pair."""
+def from_identity(component: Subproblem, kernels: FactorKernels) -> tuple[WorkingSet, int]:
+    """The pattern has each row's largest entries of S, and every unpenalised pair.
+
+    Also gives the number of violators that lie outside the fill.
+    """
     known, size = component.known, component.size
-    rows, penalty = row_indices(known), component.known_penalty()
-    chosen = np.flatnonzero((rows > known.indices) & (np.abs(known.data) >= penalty))
-    pairs = Pairs(rows, known.indices, known.data, penalty).select(chosen)
+    rows = row_indices(known)
+    pairs = Pairs(rows, known.indices, known.data, component.known_penalty())
+    pairs = pairs.select(np.flatnonzero((rows > known.indices) & np.isfinite(pairs.penalty)))
     excess = np.abs(pairs.S) - pairs.penalty
-    is_member = kernels.largest_of_rows(pairs.rows, pairs.cols, excess, _FIRST_QUOTA)
-    is_member |= pairs.penalty == 0
-    members = Pairs.join([_diagonal(size), pairs.select(is_member)])
-    T = (members.rows == members.cols).astype(float)
-    return _laid_out(
-        members, T, pairs.select(~is_member), _plan(members, size, None, component.run)
-    )
+    is_chosen = kernels.largest_of_rows(pairs.rows, pairs.cols, excess, _FIRST_QUOTA)
+    is_chosen = (is_chosen & (excess > 0)) | (pairs.penalty == 0)
+    diagonal = _diagonal(size)
+    plan = _plan(Pairs.join([diagonal, pairs.select(is_chosen)]), size, None, component.run)
+    members = _laid_out(diagonal, np.ones(size), pairs, plan)
+    inside = np.count_nonzero(np.abs(members.pairs.S) > members.pairs.penalty) - size
+    return members, int(np.count_nonzero(excess > 0) - inside)
 
 
 def from_matrix(matrix: sp.csr_array, S: Array, penalty: Array, run: Run) -> WorkingSet:

@@ -15,8 +15,7 @@ from squicx.protocol.newton import NewtonModel, Symmetric
 from squicx.protocol.sparse import with_values
 from squicx.protocol.types import Array
 
-import os
-_SWEEPS_PER_ROUND = int(os.environ.get("SW",4))
+_SWEEPS_PER_ROUND = 2
 _ROUNDS = 8
 _PLAIN_SWEEPS = 100
 _GRADIENT_STEPS = 200
