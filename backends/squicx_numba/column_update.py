@@ -24,6 +24,11 @@ _ROWS_AT_ONCE = 12
 _CACHE_BYTES = 2**21
 # A violation of up to this many times the lasso's accuracy can wait for the next sweep.
 _PATIENCE = 4.0
+# From this size, writing down the columns of a Gram matrix costs more than fetching them again.
+_LONG_ROWS = 64
+# A further round costs most where this share of a column is active. So there, the entries that
+# were near their bounds join at once.
+_CROWDED, _NEAR = 0.15, 0.8
 
 
 @kernel
@@ -48,11 +53,14 @@ def update_column(
     `s` and `penalty` are the column's own, with `penalty[j]` infinite. Returns the new count
     and the pivot. After a stop they go with `w`, but are not the optimum.
     """
+    if count > _CROWDED * w.size:
+        found, _ = _find_violators(s, penalty, W[j], active[:count], _NEAR, candidates, excess)
+        count = admit_worst(candidates, excess, found, active, beta, count)
     for _ in range(_MOST_ROUNDS):
         _solve_active(j, s, penalty, W, fresh, first, active, beta[:count], accuracy, meter)
         count = drop_zeros(active, beta, count)
         _combine_rows(j, W, fresh, first, active, beta[:count], w, (candidates, excess))
-        found, worst = _find_violators(s, penalty, w, active[:count], candidates, excess)
+        found, worst = _find_violators(s, penalty, w, active[:count], 1.0, candidates, excess)
         count = admit_worst(candidates, excess, found, active, beta, count)
         if must_stop(meter, (count + 1) * w.size) or not worst > _PATIENCE * accuracy:
             break
@@ -104,7 +112,7 @@ def _gather(
     for a in range(size):
         k = np.uint32(active[a])
         target[a], bound[a], row, into = s[k], penalty[k], W[k], gram[a]
-        if is_large:
+        if is_large or size < _LONG_ROWS:
             for b in range(a + 1):
                 into[b] = gram[b, a] = row[np.uint32(active[b])]
         else:
@@ -180,10 +188,18 @@ def _sparse_dot(rows: Array, row: int, active: Array, beta: Array) -> float:
 
 @leaf
 def _find_violators(
-    s: Array, penalty: Array, w: Array, active: Array, candidates: Array, excess: Array
+    s: Array,
+    penalty: Array,
+    w: Array,
+    active: Array,
+    share: float,
+    candidates: Array,
+    excess: Array,
 ) -> tuple[int, float]:
+    """The entries outside `active` that use more than this `share` of their penalty."""
+    weight = w.dtype.type(share)
     for i in range(w.size):
-        excess[i] = abs(s[i] - w[i]) - penalty[i]
+        excess[i] = abs(s[i] - w[i]) - weight * penalty[i]
     for k in active:
         excess[k] = 0
     found, worst = 0, 0.0

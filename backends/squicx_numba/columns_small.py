@@ -16,6 +16,8 @@ from squicx_numba.vectors import copy_into
 _ENTRIES_PER_TASK = 2**13
 # A singular start makes columns fail at first. Later failures mean that W is lost.
 _SWEEPS_TO_RECOVER = 3
+# The next sweep may gain so many times less than the last one did.
+CAUTION = 4.0
 
 
 def solve_small(problems: SmallProblems, tol: float, max_sweeps: int, run: Run) -> SmallSolutions:
@@ -87,15 +89,18 @@ def _solve(
             coarsest = min(coarsest, max(bound / 100, 1e-7))
     # Errors in W grow in the precision matrix by a factor that only a certificate reveals.
     accuracy, growth = (tol / 100 if T[0, 0] > 0 else coarsest), 1.0
+    before = 1e-300
     for sweep in range(changes.size):
         change = _sweep(S, penalty, W, active, beta, counts, pivots, accuracy, meter)
         changes[sweep] = max(changes[sweep], change)
-        if change * growth <= tol or has_stopped(meter):
+        # The residual is about the next change, which is far less where they fall quickly.
+        expected, before = change * min(CAUTION * change / before, 1.0), max(change, 1e-300)
+        if expected * growth <= tol or has_stopped(meter):
             _assemble(active, beta, counts, pivots, T)
             kkt = _residual(S, penalty, T)
             if kkt <= tol or change < 1e-15 or has_stopped(meter):
                 return kkt, sweep + 1
-            growth = 1.5 * min(kkt, 1000 * tol) / change
+            growth = 1.5 * min(kkt, 1000 * tol) / expected
         smallest_pivot = 1.0
         for pivot in pivots:
             smallest_pivot = min(smallest_pivot, pivot)

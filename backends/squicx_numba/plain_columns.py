@@ -15,7 +15,7 @@ from squicx.protocol.columns import Regressions, SmallProblems, SmallSolutions
 from squicx.protocol.types import Array, PenaltyForm
 from squicx.runtime.run import Run, Stopped
 from squicx_numba.column_update import _MOST_ROUNDS, _PATIENCE
-from squicx_numba.columns_small import _SWEEPS_TO_RECOVER
+from squicx_numba.columns_small import _SWEEPS_TO_RECOVER, CAUTION
 
 Spend = Callable[[float], None]
 
@@ -147,15 +147,17 @@ def _solve(columns: _Columns, T: Array, tol: float, changes: Array, run: Run) ->
     least_penalty = columns.penalty[columns.penalty > 0].min()
     coarsest = min(1e-3, max(least_penalty / 100, 1e-7))
     accuracy, growth = (tol / 100 if T[0, 0] > 0 else coarsest), 1.0
+    before = 1e-300
     for sweep in range(changes.size):
         change, has_stopped = columns.sweep(accuracy), _has_stopped(run)
         changes[sweep] = max(changes[sweep], change)
-        if change * growth <= tol or has_stopped:
+        expected, before = change * min(CAUTION * change / before, 1.0), max(change, 1e-300)
+        if expected * growth <= tol or has_stopped:
             T[:] = columns.precision()
             kkt = _residual(columns.S, columns.penalty, T)
             if kkt <= tol or change < 1e-15 or has_stopped:
                 return kkt, sweep + 1
-            growth = 1.5 * min(kkt, 1000 * tol) / change
+            growth = 1.5 * min(kkt, 1000 * tol) / expected
         smallest_pivot = min(columns.pivots.min(), 1.0)
         if smallest_pivot == 0 and sweep >= _SWEEPS_TO_RECOVER:
             return np.inf, sweep + 1

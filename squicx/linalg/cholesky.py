@@ -26,7 +26,7 @@ from squicx.runtime.run import Run
 ENGINES = ("auto", "supernodal", "cholmod", "superlu", "dense")
 
 # What METIS takes for each entry of a pattern, in operations of BLAS on two threads.
-ORDERING_COST = 6e4
+ORDERING_COST = 4.5e4
 # Up to this size a dense factor takes less time than an ordering.
 _ALWAYS_DENSE = 200
 # How many times more operations a second dense LAPACK does than each engine.

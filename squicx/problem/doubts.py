@@ -112,7 +112,11 @@ def _made_by_few_rows(samples: Samples, edges: Array, correlation: Correlation) 
     ends, places = np.unique(edges.ravel(), return_inverse=True)
     values = np.asfortranarray(residuals(samples, correlation).columns(ends))
     scores, culprits = standard_scores(values), []
-    for i, j in places.reshape(2, -1).T.tolist():
+    left, right = places.reshape(2, -1)
+    largest = np.abs(scores).max(axis=0)
+    for i, j in zip(left.tolist(), right.tolist(), strict=True):
+        if largest[i] * largest[j] <= _OUTLYING:
+            continue
         products = scores[:, i] * scores[:, j]
         products *= math.copysign(1, products.sum())
         if products.max() <= _OUTLYING:

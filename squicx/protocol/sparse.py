@@ -25,6 +25,16 @@ def submatrix(matrix: sp.csr_array, variables: NDArray) -> sp.csr_array:
     return matrix if len(variables) == matrix.shape[0] else matrix[variables][:, variables]
 
 
+def by_rows(rows: NDArray, cols: NDArray, values: NDArray, size: int) -> sp.csr_array:
+    """The square matrix of distinct entries. Quick if the rows come in long ascending runs."""
+    order = np.argsort(rows, kind="stable")
+    ends = np.zeros(size + 1, np.int32 if len(rows) < 2**31 else np.int64)
+    np.cumsum(np.bincount(rows, minlength=size), out=ends[1:])
+    matrix = sp.csr_array((values.take(order), cols.take(order), ends), shape=(size, size))
+    matrix.sort_indices()
+    return matrix
+
+
 def mirrored(
     rows: NDArray, cols: NDArray, values: NDArray, size: int, diagonal: NDArray | None = None
 ) -> sp.csr_array:

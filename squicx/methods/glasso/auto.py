@@ -18,7 +18,7 @@ from squicx.runtime.status import Status
 _FACTOR_FROM = 2000
 # Steps of the factor method for each sweep that the column method would take. Where W dies away,
 # both need few.
-_STEPS_PER_DENSE_SWEEP, _STEPS_PER_SPARSE_SWEEP = 3.5, 1.2
+_STEPS_PER_DENSE_SWEEP, _STEPS_PER_SPARSE_SWEEP = 3.0, 1.2
 # Entries in a row of the optimum, for want of a better guess before solving.
 _MOST_ENTRIES_PER_ROW = 30
 
@@ -61,13 +61,13 @@ class AutoSolver(ColumnSolver):
             return None
         entries = min(outlook.soft.nnz + size, _MOST_ENTRIES_PER_ROW * size)
         if outlook.prefers_sparse:
-            if is_expander(outlook.soft):
-                return None
             step = costs.sparse_sweep(size, entries, 10 * entries) / _STEPS_PER_SPARSE_SWEEP
         else:
             step = costs.dense_sweep(size, entries) / _STEPS_PER_DENSE_SWEEP
         if not (outlook.prefers_sparse or outlook.can_be_dense):
             step = math.inf
+        elif is_expander(outlook.soft):
+            return None
         if (dearest := step - costs.factor_step(0, entries)) <= 0:
             return None
         from squicx.methods.glasso.factor.solver import Rounds

@@ -100,11 +100,14 @@ def _solve(
 def _problems(
     screened: Screened, groups: list[Array], rows: Array, cols: Array, start: sp.csr_array | None
 ) -> SmallProblems:
-    scale = screened.shrink[rows] * screened.shrink[cols]
+    scale = screened.shrink.take(rows) * screened.shrink.take(cols)
     with screened.run.phase("covariance"):
         S = screened.source.entries(rows, cols, screened.backend, screened.run) * scale
-    penalty = screened.penalty.off_diagonal.at(rows, cols) * scale
-    S[rows == cols], penalty[rows == cols] = 1, 0
+    penalty, diagonal = (
+        screened.penalty.off_diagonal.at(rows, cols) * scale,
+        np.flatnonzero(rows == cols),
+    )
+    S[diagonal], penalty[diagonal] = 1, 0
     guess = np.zeros(len(S)) if start is None else np.asarray(start[rows, cols])
     W, end = np.empty(len(S)), 0
     for group in groups:

@@ -49,7 +49,7 @@ def survey(plan: Plan, known: int) -> float:
 
 def factor_step(flops: float, entries: int) -> float:
     """A factor, its selected inverse, a quasi-Newton direction, and their share of the surveys."""
-    return 5 * flops + 2e4 * entries
+    return 5 * flops + 1.5e4 * entries
 
 
 def newton_step(plan: Plan, inverse_entries: int) -> float:

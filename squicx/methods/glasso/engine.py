@@ -27,7 +27,7 @@ from squicx.methods.glasso.screening import Screened, floor_of, shrink_of
 from squicx.methods.scales import scale_advice
 from squicx.problem.penalty import Alpha, ScaledPenalty, on_graph, scale_penalty
 from squicx.problem.sources.base import MatrixSource, SampleSource, Source
-from squicx.protocol.sparse import scaled, submatrix
+from squicx.protocol.sparse import by_rows, scaled, submatrix
 from squicx.protocol.types import Array, Entries
 from squicx.runtime.run import Stopped
 from squicx.runtime.status import Status
@@ -196,7 +196,8 @@ class GlassoEngine(Engine):
         if solver.screen:
             is_small = (sizes > 2) & (sizes <= SMALL_UP_TO) & hasattr(solver, "solve_batch")
             members = [row for group in screened.groups((sizes > 2) & ~is_small) for row in group]
-            parts.append(solve_singles_and_pairs(screened))
+            if sizes.min() <= 2:
+                parts.append(solve_singles_and_pairs(screened))
             if is_small.any():
                 solved, left = solver.solve_batch(screened, is_small, start, self.goal)
                 parts, members = parts + solved, members + left
@@ -221,9 +222,7 @@ class GlassoEngine(Engine):
     def _estimate(self, penalty: ScaledPenalty, parts: list[Part]) -> Estimate:
         rows, cols, values = Entries.join([part.entries for part in parts])
         units = shrink_of(penalty) / self.data.scale
-        precision = sp.csr_array(
-            (values * (units[rows] * units[cols]), (rows, cols)), shape=(len(units),) * 2
-        )
+        precision = by_rows(rows, cols, values * (units.take(rows) * units.take(cols)), len(units))
         precision.eliminate_zeros()
         standardizing = 2 * np.log(self.divisors).sum()
         kkts, are_exact = zip(*(part.certificate for part in parts), strict=True)

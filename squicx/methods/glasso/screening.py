@@ -18,6 +18,8 @@ from squicx.runtime.run import Run
 
 # S is kept down to this share below the penalty, so that W can move without asking for more.
 MARGIN = 0.1
+# For a graph this small, scipy's checks take longer than a few passes over the edges.
+_FEW_EDGES, _FEW_PASSES = 2000, 6
 
 
 def floor_of(penalty: PenaltyForm) -> Array:
@@ -27,6 +29,19 @@ def floor_of(penalty: PenaltyForm) -> Array:
 def shrink_of(penalty: ScaledPenalty) -> Array:
     """What brings the source, with the diagonal penalty added, back to a unit diagonal."""
     return 1 / np.sqrt(1 + penalty.diagonal)
+
+
+def _spread_labels(rows: Array, cols: Array, size: int) -> Array | None:
+    """Components in the order of their first variables, or None if a few passes do not do."""
+    first = np.arange(size)
+    for _ in range(_FEW_PASSES):
+        left, right = first[rows], first[cols]
+        if (left == right).all() and (first[first] == first).all():
+            return (np.cumsum(first == np.arange(size), dtype=np.int32) - 1)[first]
+        np.minimum.at(first, np.maximum(left, right), np.minimum(left, right))
+        for _ in range(3):
+            first = first[first]
+    return None
 
 
 @dataclass(eq=False)
@@ -72,6 +87,11 @@ class Screened:
     def labels(self) -> Array:
         """Each variable's component."""
         ends = self.known.rows[self.is_edge], self.known.cols[self.is_edge]
+        if (
+            len(ends[0]) <= _FEW_EDGES
+            and (found := _spread_labels(*ends, self.source.size)) is not None
+        ):
+            return found
         graph = sp.coo_array((np.ones(len(ends[0])), ends), shape=(self.source.size,) * 2)
         graph.has_canonical_format = True  # Spares the sorting, which is not needed.
         return connected_components(graph.tocsr(), directed=False)[1]

@@ -134,8 +134,9 @@ class Source(ABC):
         tile = self.block(rows, cols)
         is_large = np.abs(tile) > np.outer(floor[rows], floor[cols])
         is_large &= counts
-        across = np.broadcast_to(cols, tile.shape)[is_large]
-        return Entries(np.repeat(rows, is_large.sum(axis=1)), across, tile[is_large])
+        places = np.flatnonzero(is_large)
+        down = places // len(cols)
+        return Entries(rows.take(down), cols.take(places - down * len(cols)), tile.take(places))
 
     def entries(self, rows: Array, cols: Array, backend: ProductKernels, run: Run) -> Array:
         """The entries at (rows[k], cols[k])."""
@@ -229,7 +230,11 @@ class MatrixSource(Source):
         return stripe[:, across].copy() if isinstance(across, slice) else stripe.take(cols, axis=1)
 
     def entries(self, rows: Array, cols: Array, backend: ProductKernels, run: Run) -> Array:
-        return self.matrix[rows, cols]
+        return (
+            self.matrix.take(rows * np.intp(len(self.matrix)) + cols)
+            if self.matrix.flags.c_contiguous
+            else self.matrix[rows, cols]
+        )
 
 
 def _as_slice(indices: Array) -> slice | Array:

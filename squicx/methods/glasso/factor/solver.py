@@ -100,16 +100,6 @@ class Rounds:
         while True:
             descent = self._descend(descent, max(accuracy, 0.9 * tol))
             found, is_last = self._survey(descent), descent.kkt <= tol
-            import os
-
-            if os.environ.get("V"):
-                print(
-                    len(self.history),
-                    descent.kkt,
-                    found.kkt,
-                    descent.members.plan.analysis.flops / 1e9,
-                    (found.excess > tol).sum(),
-                )
             if is_last and found.kkt <= tol:
                 return
             if is_last and not (found.excess > 0.9 * tol).any():

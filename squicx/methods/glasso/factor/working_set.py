@@ -19,7 +19,9 @@ from squicx.runtime.run import Run, Stopped
 # The worst violators of each row that a pattern makes room for: at first, and after a survey.
 _FIRST_QUOTA, _LATER_QUOTA = 20, 4
 # The steps and surveys on one pattern cost about so many factors in float64.
-_USES_PER_PATTERN = 300
+_USES_PER_PATTERN = 150
+# If the first quotas take this share of the violators, taking the rest spares a survey.
+_NEARLY_ALL = 0.6
 # A zero within this share of the worst violation may violate once the others have moved.
 _NEAR_SHARE = 0.1
 # With padding: the factor, the selected inverse, and the factor of a survey.
@@ -78,12 +80,15 @@ def from_identity(component: Subproblem, kernels: FactorKernels) -> tuple[Workin
     pairs = pairs.select(np.flatnonzero((rows > known.indices) & np.isfinite(pairs.penalty)))
     excess = np.abs(pairs.S) - pairs.penalty
     is_chosen = kernels.largest_of_rows(pairs.rows, pairs.cols, excess, _FIRST_QUOTA)
-    is_chosen = (is_chosen & (excess > 0)) | (pairs.penalty == 0)
+    is_chosen, is_violator = is_chosen & (excess > 0), excess > 0
+    if np.count_nonzero(is_chosen) >= _NEARLY_ALL * np.count_nonzero(is_violator):
+        is_chosen = is_violator
+    is_chosen |= pairs.penalty == 0
     diagonal = _diagonal(size)
     plan = _plan(Pairs.join([diagonal, pairs.select(is_chosen)]), size, None, component.run)
     members = _laid_out(diagonal, np.ones(size), pairs, plan)
     inside = np.count_nonzero(np.abs(members.pairs.S) > members.pairs.penalty) - size
-    return members, int(np.count_nonzero(excess > 0) - inside)
+    return members, int(np.count_nonzero(is_violator) - inside)
 
 
 def from_matrix(matrix: sp.csr_array, S: Array, penalty: Array, run: Run) -> WorkingSet:
