@@ -26,7 +26,7 @@ _SMALLEST_DROP = 1e-15
 # Iterations in a row that may lower neither `kkt` nor the objective.
 _PATIENCE = 8
 # Under this `kkt`, rounding in float32 is a large part of the next gradient.
-_FLOAT32_DOWN_TO = 1e-4
+_FLOAT32_DOWN_TO = 2e-5
 
 
 @dataclass(frozen=True)
@@ -90,7 +90,10 @@ class _Newton:
         free = self._free_set(current)
         while not self._is_optimal(free):
             self._check_limits(current)
-            self.factoriser.may_round &= free.kkt > _FLOAT32_DOWN_TO
+            # The W that may be the last is a certificate, so it is made in float64.
+            self.factoriser.may_round &= self._accuracy(free.kkt) > max(
+                self.goal.tol, _FLOAT32_DOWN_TO
+            )
             found = self._step(current, free) if free.kkt > 0.3 * self.goal.tol else None
             if found is None:
                 # No way down by this W, yet not optimal: W is at fault.
@@ -104,9 +107,12 @@ class _Newton:
             self._last_free_set = None
             free = self._free_set(current)
 
+    def _accuracy(self, kkt: float) -> float:
+        """How closely to solve the next model, and so about the next `kkt`."""
+        return max(min(0.5, kkt**0.5) * kkt, 0.3 * self.goal.tol)
+
     def _step(self, current: Iterate, free: FreeSet) -> tuple[Iterate, float] | None:
-        accuracy = max(min(0.3, free.kkt**0.5) * free.kkt, 0.3 * self.goal.tol)
-        seed = self.goal.seed + 100 * len(self.history)
+        accuracy, seed = self._accuracy(free.kkt), self.goal.seed + 100 * len(self.history)
         with self.run.phase("descent"):
             D = newton_direction(free.model, accuracy, self.settings, self.component, seed)
         if D is None:
