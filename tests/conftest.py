@@ -8,6 +8,9 @@ from pathlib import Path
 
 import pytest
 
+# Otherwise numpy stands in for kernels until they are on disk, and runs would differ in rounding.
+os.environ["SQUICX_COMPILE"] = "1"
+
 
 def pytest_collection_finish():
     """The collector would otherwise scan all that the tests import, again and again."""

@@ -42,3 +42,14 @@ def chain_samples(n, p, rho=0.6, seed=0):
     for j in range(1, p):
         samples[:, j] = rho * samples[:, j - 1] + np.sqrt(1 - rho**2) * samples[:, j]
     return samples
+
+
+def sheet_samples(n, side, seed=0):
+    """A smooth field on a torus with a common signal: a sparse precision with a dense inverse."""
+    from scipy.ndimage import gaussian_filter
+
+    rng = np.random.default_rng(seed)
+    field = gaussian_filter(rng.standard_normal((n, side, side)), (0, 1.2, 1.2), mode="wrap")
+    samples = (field / field.std()).reshape(n, -1) + 0.6 * rng.standard_normal((n, 1))
+    samples += 0.3 * rng.standard_normal(samples.shape)
+    return (samples - samples.mean(axis=0)) / samples.std(axis=0)

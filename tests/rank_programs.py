@@ -19,7 +19,7 @@ import scipy.sparse as sp
 
 import recipes
 import squicx
-from optimality import chain_samples, covariance
+from optimality import chain_samples, covariance, sheet_samples
 from outside_parts import admm
 from squicx import api, registry
 from squicx.distributed import Slice, Team, own_variables, ring
@@ -155,8 +155,35 @@ def threaded_cases():
     }
 
 
+def crewed_cases():
+    """One component that is most of the work, beside a small one."""
+    X = np.hstack([sheet_samples(100, 26), chain_samples(100, 10, 0.9)])
+    fit = partial(squicx.glasso, X, 0.6, threads=2, certificate="exact")
+    return {solver: partial(fit, solver=solver) for solver in ("factor", "column")}
+
+
+def crewed(comm):
+    """The fits, each with the number of panels that this rank judged."""
+    from squicx.methods.glasso import engine
+    from squicx.methods.glasso.certificate import exact, survey
+
+    found, findings = {}, survey._Judge.findings
+    with (
+        mock.patch.object(engine, "_CREW_FROM", 601),
+        mock.patch.object(exact, "EXACT_IF_NEEDED_UP_TO", 600),
+        mock.patch.object(exact, "DENSE_BYTES_PER_ENTRY", 1e12),
+        mock.patch.object(survey._Judge, "findings", autospec=True, side_effect=findings) as spy,
+    ):
+        for name, call in crewed_cases().items():
+            found[name] = fit, _ = call(comm=comm), spy.call_count
+            spy.reset_mock()
+        found["certify"] = squicx.certify(call.args[0], fit, 0.55, comm=comm), spy.call_count
+    return found
+
+
 def threaded(comm, folder):
     found = {name: outcome(partial(call, comm=comm)) for name, call in threaded_cases().items()}
+    found["crewed"] = crewed(comm)
     with (team := Team(comm)).together(), ThreadPoolExecutor(1) as other:
         found["second thread"] = other.submit(team.sum, 1.0).exception()
     return found

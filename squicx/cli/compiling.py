@@ -17,7 +17,8 @@ from squicx.backend import find_backend
 from squicx.cli.arguments import Arguments
 from squicx.cli.terminal import say
 from squicx.errors import ConvergenceWarning, InputError
-from squicx.linalg import symbolic
+from squicx.linalg.cholesky import plan_cholesky
+from squicx.runtime.run import Run
 
 Job = tuple[str, Callable[[], Any]]
 
@@ -27,11 +28,16 @@ _VARIANTS: tuple[dict[str, Any], ...] = (
     {"storage": "dense", "float32": False},
     {"dense_above": None},
     {"dense_above": 0.0},
+    {"inversion": "series", "dense_above": None, "cholesky": "supernodal"},
+    {"cholesky": "supernodal", "dense_above": None},
+    {"cholesky": "supernodal", "dense_above": 0.0},
 )
 # Too many variables for the batches of small components.
 _MEDIUM = 150
 # Enough for a sampled certificate, and for dense sweeps in several lanes.
 _LARGE = 850
+# Enough for block SQUIC to work in float32.
+_FILLED = 1300
 
 
 def compile_everything(arguments: Arguments) -> None:
@@ -63,9 +69,14 @@ def jobs(backend: Any) -> Iterator[Job]:
         solver = registry.look_up("solver", "column")(storage="dense", float32=float32)
         options = {"solver": solver, "backend": replace(backend, quantize=float32)}
         yield f"large networks in float{32 if float32 else 64}", partial(glasso, large, **options)
+    filled = datasets.clusters(_FILLED, 200).samples
+    for name, settings in (("factor", {"float32": False}), ("block", {"dense_above": 0.0})):
+        solver = registry.look_up("solver", name)(**settings)
+        fit = partial(glasso, filled if name == "block" else medium, alpha=0.17, solver=solver)
+        yield f"large networks with solver={name}", fit
     yield "edge tests", partial(squicx.edge_tests, medium)
     yield "sparse grids", _approximate
-    yield "sparse Cholesky factors", _analyse_a_pattern
+    yield "sparse Cholesky factors", _factorise_a_chain
 
 
 def _variants(kind: str, name: str) -> Iterator[tuple[str, Any]]:
@@ -81,10 +92,14 @@ def _approximate() -> None:
     approximation(np.full((3, 2), 0.3))
 
 
-def _analyse_a_pattern() -> None:
-    """Short loops are not compiled, so the pattern is long."""
-    pattern = sp.diags_array([1.0, 4.0, 1.0], offsets=[-1, 0, 1], shape=(5000, 5000), format="csr")
-    symbolic.analyse(pattern, symbolic.minimum_degree)
+def _factorise_a_chain() -> None:
+    """Short loops are not compiled, so the chain is long."""
+    T = sp.diags_array([1.0, 4.0, 1.0], offsets=[-1, 0, 1], shape=(5000, 5000), format="csr")
+    with Run() as run:
+        done = plan_cholesky(T, "superlu", run.fits).factorise(T, run)
+        assert done is not None
+        done.factor()
+        plan_cholesky(T, "supernodal", run.fits)
 
 
 def _folder_of(backend: Any) -> Any:

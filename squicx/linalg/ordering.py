@@ -1,9 +1,14 @@
 """Orders of elimination that keep a Cholesky factor sparse, and a sign that none will."""
 
+import os
+from contextlib import nullcontext
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import spilu
 
+from squicx.linalg.loops import COMPILE_FROM
+from squicx.linalg.sigterm import own_sigterm
 from squicx.protocol.sparse import row_indices, with_values
 from squicx.protocol.types import Array
 
@@ -27,7 +32,8 @@ def nested_dissection(pattern: sp.csr_array) -> Array:
     graph = pymetis.CSRAdjacency(ends.astype(index), pattern.indices[is_edge].astype(index))
     # More passes of refinement take half as long again, for 3% less work in the factor.
     options = pymetis.Options(niter=1, no2hop=1, compress=0)
-    return np.asarray(pymetis.nested_dissection(graph, options=options)[0])
+    with own_sigterm() if pattern.nnz >= COMPILE_FROM and os.name == "posix" else nullcontext():
+        return np.asarray(pymetis.nested_dissection(graph, options=options)[0])
 
 
 def minimum_degree(pattern: sp.csr_array) -> Array:

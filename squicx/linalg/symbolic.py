@@ -1,12 +1,11 @@
 """What the pattern alone says about a Cholesky factor: its tree, column counts and supernodes."""
 
 from collections.abc import Callable
-from functools import cache
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from squicx.linalg.loops import fast
 from squicx.protocol.newton import WIDEST_SUPERNODE
 from squicx.protocol.sparse import submatrix
 from squicx.protocol.supernodal import Analysis
@@ -14,8 +13,6 @@ from squicx.protocol.types import Array
 
 # Blocks this narrow cost more in overhead than in the zeros that padding them adds.
 _NARROW_SUPERNODE = 8
-# Shorter loops take less time in Python than their machine code takes to load.
-_COMPILE_FROM = 5_000
 
 
 def full_analysis(size: int) -> Analysis:
@@ -37,11 +34,11 @@ def analyse(pattern: sp.csr_array, ordering: Callable[[sp.csr_array], Array]) ->
 def analyse_in_order(pattern: sp.csr_array, order: Array) -> Analysis:
     order, size = order.astype(np.int32), len(order)
     graph = pattern.indptr.astype(np.int64), pattern.indices.astype(np.int32, copy=False)
-    parent = _fast(_elimination_tree, pattern.nnz)(*graph, order, _inverse(order))
-    place = _fast(_postorder_places, pattern.nnz)(parent)
+    parent = fast(_elimination_tree, pattern.nnz)(*graph, order, _inverse(order))
+    place = fast(_postorder_places, pattern.nnz)(parent)
     by_place = _inverse(place)
     order, parent = order[by_place], np.append(place, np.int32(size))[parent[by_place]]
-    counts = _fast(_column_counts, pattern.nnz)(*graph, order, _inverse(order), parent)
+    counts = fast(_column_counts, pattern.nnz)(*graph, order, _inverse(order), parent)
     return Analysis(order, counts, parent)
 
 
@@ -49,29 +46,13 @@ def supernodes(lower: sp.csc_array) -> Array:
     """Where each run of columns with nearly the same pattern starts, and then the size."""
     counts = np.diff(lower.indptr).astype(np.int64)
     parent = lower.indices[lower.indptr[:-1] + (counts > 1)].astype(np.int32)
-    return _fast(_supernode_starts, len(counts))(parent, counts)
+    return fast(_supernode_starts, len(counts))(parent, counts)
 
 
 def _inverse(permutation: Array) -> Array:
     inverse = np.empty(len(permutation), np.int32)
     inverse[permutation] = np.arange(len(permutation))
     return inverse
-
-
-def _fast(loop: Callable[..., Array], length: int) -> Callable[..., Array]:
-    return _compiled(loop) if length >= _COMPILE_FROM else loop
-
-
-@cache
-def _compiled(loop: Callable[..., Array]) -> Any:
-    try:
-        import numba
-    except ImportError:
-        return loop
-    try:
-        return numba.njit(cache=True, nogil=True)(loop)
-    except RuntimeError:  # No writable folder for the cache.
-        return numba.njit(nogil=True)(loop)
 
 
 def _elimination_tree(indptr: Array, indices: Array, order: Array, rank: Array) -> Array:

@@ -4,12 +4,28 @@ import pytest
 
 import squicx
 from judges import true_kkt
-from rank_programs import threaded_cases
+from rank_programs import crewed, crewed_cases, threaded_cases
+
+
+def check_crews(by_rank):
+    """The ranks share the panels of one component, and none is judged twice."""
+    for name, (expected, panels) in crewed(None).items():
+        answers, shares = zip(*(found[name] for found in by_rank), strict=True)
+        assert sum(shares) == panels and min(shares) >= panels // 3 > 0, name
+        for answer in answers:
+            if name == "certify":
+                assert answer == pytest.approx(expected, rel=1e-9) and answer > 0.01
+            else:
+                assert answer.converged and answer.certificate == "exact"
+                assert abs(answer.precision - expected.precision).max() < 1e-3
+                assert true_kkt(crewed_cases()[name].args[0], answer) == pytest.approx(answer.kkt)
 
 
 def test_two_ranks_of_two_threads_give_the_serial_answer(on_ranks):
     serial = {name: call() for name, call in threaded_cases().items()}
-    for found in on_ranks(2, "threaded"):
+    results = on_ranks(2, "threaded")
+    check_crews([found.pop("crewed") for found in results])
+    for found in results:
         assert "needs the thread" in str(found.pop("second thread"))
         assert found.keys() == serial.keys()
         for name, fit in found.items():

@@ -15,11 +15,11 @@ PROGRAM = """
 import importlib, json, pkgutil
 import squicx_numba
 from squicx.cli import main
-from squicx.linalg import symbolic
+from squicx.linalg import loops
 
 assert main(["compile"]) == 0
-assert symbolic._compiled.cache_info().currsize >= 3
-names = [found.name for found in pkgutil.iter_modules(squicx_numba.__path__, "squicx_numba.")]
+assert loops.compiled.cache_info().currsize >= 5
+names = [found.name for found in pkgutil.walk_packages(squicx_numba.__path__, "squicx_numba.")]
 values = [value for name in names for value in vars(importlib.import_module(name)).values()]
 kernels = [value for value in values if hasattr(value, "py_func")]
 reached = [kernel for kernel in kernels if kernel.signatures]

@@ -10,7 +10,7 @@ import squicx
 from optimality import chain_samples, covariance, kkt, objective
 from squicx.methods.glasso.column.solver import ColumnSolver
 
-SOLVERS = ["auto", "column", "block", "scalar"]
+SOLVERS = ["auto", "column", "factor", "block", "scalar"]
 
 
 def factor_samples(n, p, seed=0):
@@ -41,12 +41,13 @@ def test_conventions(solver, standardize, penalize_diagonal):
     assert fit.kkt == pytest.approx(kkt(*problem), abs=1e-10) and fit.kkt <= 1e-4
     assert fit.objective == pytest.approx(objective(*problem), rel=1e-10)
     assert len(fit.history) == fit.n_iter and fit.history[-1]["kkt"] == fit.kkt
-    if solver in ("block", "scalar"):
-        assert fit.history[-1]["objective"] == pytest.approx(fit.objective, rel=1e-9)
+    if solver in ("factor", "block", "scalar"):
+        close = 1e-6 if solver == "factor" else 1e-9  # Its steps are in float32.
+        assert fit.history[-1]["objective"] == pytest.approx(fit.objective, rel=close)
     np.testing.assert_allclose((fit.covariance @ fit.precision).toarray(), np.eye(40), atol=1e-9)
 
 
-@pytest.mark.parametrize("solver", ["auto", "block", ColumnSolver(storage="sparse")])
+@pytest.mark.parametrize("solver", ["auto", "factor", "block", ColumnSolver(storage="sparse")])
 @pytest.mark.parametrize("p", [12, 150])
 def test_every_form_of_a_penalty_gives_one_answer(solver, p):
     X = pd.DataFrame(chain_samples(200, p), columns=[f"v{k}" for k in range(p)])
@@ -81,7 +82,7 @@ def test_each_size_of_component_takes_its_own_way():
     X = np.hstack([*chains, 0.8 * chain_samples(400, 1, seed=9) + 0.6 * chain_samples(400, 150)])
     X = X[:, np.random.default_rng(0).permutation(X.shape[1])]
     alpha = 0.33
-    fit = squicx.glasso(X, alpha)
+    fit = squicx.glasso(X, alpha, certificate="sampled")
     assert set(fit.ran) == {
         "closed form",
         "column (small)",
