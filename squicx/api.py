@@ -52,11 +52,11 @@ def glasso(
         data: Samples in rows (an array, a pandas or polars frame, or a sparse matrix), or a
             `squicx.Covariance`. S is the centred covariance divided by n.
         alpha: A number, a p x p array or a `squicx.Penalty`.
-        solver: "auto", "column", "block", "scalar", or one of their objects with its settings.
-            Or your own: a function `solve(S, penalty, tol)`, an object, or an installed name.
+        solver: "auto", "column", "factor", "block", "scalar", or one of their objects with its
+            settings. Or your own: a function `solve(S, penalty, tol)`, an object, or an installed name.
         backend: "numba", "jax", or a backend object.
         tol: The largest violation of the optimality conditions, `kkt`, that is accepted.
-        max_iter: The most sweeps or Newton steps for any component.
+        max_iter: The most sweeps or steps for any component.
         certificate: What `kkt` covers. "exact" is every entry, at any size. "sampled" is a sample
             of the columns of each component of over 600 variables. "auto" is exact wherever that
             adds under about a quarter to the time. `fit.certificate` says which it was.

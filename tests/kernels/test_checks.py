@@ -23,7 +23,7 @@ from squicx.protocol.newton import NewtonModel
 from squicx.protocol.types import PenaltyForm
 from squicx.runtime.run import Run, Stopped
 from squicx_numba import meter
-from squicx_numba.simd import LANES
+from squicx_numba.simd import LANES, STRIP
 
 BACKEND = squicx_numba.NumbaBackend()
 WORK_PER_CHECK = 2**10
@@ -71,7 +71,7 @@ def descent(run, size, blocked):
 
 def factor(size, widest):
     T = sp.csr_array(0.01 * full(size) + sp.eye_array(size))
-    whole = plan_cholesky(T, "superlu", lambda _: True).factorise(T).factor()
+    whole = plan_cholesky(T, "superlu", lambda _: True).factorise(T, Run(1)).factor()
     return type(whole)(whole.lower, whole.order, np.arange(0, size + 1, widest))
 
 
@@ -109,11 +109,26 @@ def interpreted(monkeypatch):
     def add_lanes(out, matrix, row, column, weight):
         out[column : column + LANES] += weight * matrix[row, column : column + LANES]
 
-    def combine_lanes(out, at, matrix, column, rows, weights, span):
-        part = slice(*span)
-        out.flat[at : at + LANES] = weights[part] @ matrix[rows[part], column : column + LANES]
+    def combiner(width, kept=0):
+        def combine(out, at, matrix, column, rows, weights, span):
+            part, old = slice(*span), out.flat[at : at + width] if kept else 0
+            out.flat[at : at + width] = old + weights[part] @ matrix[rows[part], column:][:, :width]
 
-    plain = {"add_lanes": add_lanes, "combine_lanes": combine_lanes}
+        return combine
+
+    def bits_over(values, start, bound):
+        return np.packbits(abs(values[start:][:STRIP]) > bound, bitorder="little").view("<u8")[0]
+
+    plain = {
+        "add_lanes": add_lanes,
+        "combine_lanes": combiner(LANES),
+        "combine_two": combiner(2 * LANES),
+        "combine_strip": combiner(STRIP),
+        "add_to_strip": combiner(STRIP, kept=1),
+        "any_positive": lambda values, start: (values[start:][:STRIP] > 0).any(),
+        "bits_over": bits_over,
+        "trailing_zeros": lambda bits: (int(bits) & -int(bits)).bit_length() - 1,
+    }
     plain["_call"] = lambda address: ctypes.CFUNCTYPE(None)(int(address))()
     for module in [sys.modules[name] for name in sys.modules if name.startswith("squicx_numba.")]:
         for name, value in list(vars(module).items()):

@@ -30,7 +30,7 @@ def precision(size, degree, seed=0):
 
 def factor_of(T):
     matrix = sp.csr_array(T)
-    return plan_cholesky(matrix, "superlu", lambda size: True).factorise(matrix).factor()
+    return plan_cholesky(matrix, "superlu", lambda size: True).factorise(matrix, Run(1)).factor()
 
 
 @BOTH

@@ -20,7 +20,8 @@ from squicx.linalg import dense
 from squicx.methods.concord import estimate
 from squicx.methods.concord.engine import ConcordEngine
 from squicx.methods.convergence import Certificate
-from squicx.methods.glasso import certificate, merging
+from squicx.methods.glasso import merging
+from squicx.methods.glasso.certificate import exact, sampled
 from squicx.problem.sources import base, on_demand
 from squicx.runtime import grace
 from squicx.runtime.run import Run
@@ -95,11 +96,11 @@ def test_a_stopped_kkt_heeds_units_and_single_penalties(method, options, own, mo
 @pytest.mark.parametrize("most_to_invert", [0, 5000])
 def test_a_small_sampled_kkt_does_not_stand_for_a_stopped_run(most_to_invert, monkeypatch):
     """The sample is made to miss every violation."""
-    monkeypatch.setattr(certificate, "EXACT_UP_TO", 0)
-    monkeypatch.setattr(certificate, "sampled", lambda *_: Certificate(1e-16, is_exact=False))
+    monkeypatch.setattr(exact, "EXACT_UP_TO", 0)
+    monkeypatch.setattr(sampled, "sampled", lambda *_: Certificate(1e-16, is_exact=False))
     monkeypatch.setattr(merging, "_MOST_TO_INVERT", most_to_invert)
     X = chain_samples(40, 30)
-    fit = squicx.glasso(X, 0.2, solver="block", max_iter=0)
+    fit = squicx.glasso(X, 0.2, solver="scalar", max_iter=0, certificate="sampled")
     assert fit.status == "max_iter"
     truth = true_kkt(fit, covariance(X), 0.2)
     assert fit.kkt == (pytest.approx(truth) if most_to_invert else math.inf)

@@ -3,15 +3,19 @@
 With `published`, both run as the paper has them: the tolerance is the drop tolerance and the
 relative change of the objective at which they stop. The `kkt` that this reaches is in the table.
 Without it, both have squicx's additions and run until `kkt` is under the tolerance.
+"block" inverts by substitution over supernodes, and "series" is block SQUIC with the paper's series.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
+from typing import Any
 
+from squicx import registry
 from squicx_experiments import plots
 from squicx_experiments.papers import phases, setups
 from squicx_experiments.study import Study
 
+_SOLVERS = ("block", "series", "scalar")
 _COLUMNS = ("seconds", "covariance", "cholesky", "inversion", "descent")
 
 
@@ -24,27 +28,34 @@ class Settings:
 
 
 def run(study: Study, settings: Settings) -> None:
-    for name, tol, solver in product(settings.workloads, settings.tols, ("block", "scalar")):
-        changes = {"solver": setups.squic(solver, tol, settings.published), "tol": tol}
+    for name, tol, solver in product(settings.workloads, settings.tols, _SOLVERS):
+        changes = {"solver": _solver(solver, tol, settings.published), "tol": tol}
         rows = phases.measure(study, name, changes, settings.repeats, published=settings.published)
         for row in rows:
             study.add(workload=name, tol=tol, solver=solver, **row)
             study.converged &= row["status"] in ("ok", "skipped")
 
 
+def _solver(name: str, tol: float, published: bool) -> Any:
+    family = "scalar" if name == "scalar" else "block"
+    solver = registry.find("solver", setups.squic(family, tol, published), "solve")
+    return replace(solver, inversion=name)
+
+
 def draw(study: Study, settings: Settings) -> None:
     for name, tol in product(settings.workloads, settings.tols):
-        block, scalar = (
+        block, series, scalar = (
             {
                 column: phases.median(study.rows, column, workload=name, tol=tol, solver=solver)
                 for column in (*_COLUMNS, "kkt", "inverse_per_row")
             }
-            for solver in ("block", "scalar")
+            for solver in _SOLVERS
         )
         bottleneck = (scalar["inversion"] or 0) + (scalar["descent"] or 0)
         study.summary.setdefault(name, {})[f"{tol:g}"] = {
             "speedup": phases.ratio(scalar["seconds"], block["seconds"]),
             "inversion_speedup": phases.ratio(scalar["inversion"], block["inversion"]),
+            "series_speedup": phases.ratio(scalar["inversion"], series["inversion"]),
             "descent_speedup": phases.ratio(scalar["descent"], block["descent"]),
             "scalar_share_of_inversion_and_descent": phases.ratio(bottleneck, scalar["seconds"]),
             "block_kkt": block["kkt"],

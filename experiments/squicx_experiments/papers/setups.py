@@ -14,8 +14,8 @@ from squicx_experiments.study import Study
 
 Generator = Literal["tridiagonal", "clusters", "unstructured", "arrowhead", "chain", "random_graph"]
 SquicName = Literal["block", "scalar"]
-GlassoName = Literal["auto", "column", "block", "scalar"]
-SolverName = Literal["auto", "column", "block", "scalar", "concord", "obs", "cov"]
+GlassoName = Literal["auto", "column", "factor", "block", "scalar"]
+SolverName = Literal["auto", "column", "factor", "block", "scalar", "concord", "obs", "cov"]
 Recipe = TypeVar("Recipe")
 
 _CONCORD_SOLVERS = {"concord": "auto", "obs": "obs", "cov": "cov"}
@@ -61,6 +61,7 @@ def squic(name: str, tol: float, published: bool) -> Any:
         return name
     solver = squicx.BlockSolver if name == "block" else squicx.ScalarSolver
     return solver(
+        inversion="series" if name == "block" else "scalar",
         drop=tol,
         objective_tol=tol,
         tighten=False,
@@ -68,6 +69,7 @@ def squic(name: str, tol: float, published: bool) -> Any:
         admit=None,
         accelerate=False,
         screen=False,
+        float32=False,
     )
 
 

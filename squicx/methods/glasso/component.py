@@ -42,7 +42,7 @@ class Component(Subproblem):
         """Exact for a small component or if asked, and otherwise as the fit's option says.
 
         A sample is only as good as the hints at the worst columns: `W`, roughly the inverse,
-        and `suspicion`, the solver's own score for each column. Without `W`, a sampled figure
+        and `suspicion`, the solver's own scores for each column. Without `W`, a sampled figure
         may describe a run that stopped early, but is no ground to call it converged.
 
         Past the grace of a stopped run, a matrix that is known to be definite is `UNMEASURED`,

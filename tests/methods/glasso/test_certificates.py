@@ -68,7 +68,7 @@ def test_each_option(solver):
 
 
 def test_auto_is_exact_where_the_factor_is_sparse_and_not_on_an_expander():
-    chain = squicx.glasso(chain_samples(3000, 2500), 0.25)
+    chain = squicx.glasso(chain_samples(2000, 2500, 0.5), 0.25)
     assert chain.certificate == "exact" and chain.ran == {"column (sparse)": 2500}
     clusters = squicx.glasso(squicx.datasets.clusters(2500).samples, 0.14, standardize=True)
     assert clusters.certificate == "sampled"

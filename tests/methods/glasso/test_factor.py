@@ -80,6 +80,7 @@ def test_auto_takes_it_for_a_large_sheet_and_never_holds_the_inverse():
 def test_auto_leaves_a_factor_that_fills_in_to_the_columns(monkeypatch):
     monkeypatch.setattr(auto, "_FACTOR_FROM", 100)
     monkeypatch.setattr(auto, "_STEPS_PER_DENSE_SWEEP", 0.01)
+    monkeypatch.setattr(factor.working_set, "_FIRST_QUOTA", 2)
     assert "factor" in squicx.glasso(X, ALPHA).ran
     # The first pattern is cheap enough, and the second is not.
     check = factor.Rounds._check_cost

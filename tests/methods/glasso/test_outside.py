@@ -15,7 +15,7 @@ import squicx
 from optimality import chain_samples, covariance, kkt
 from outside_parts import Admm, Boaster, admm, diagonal
 from squicx.estimators import GraphicalLasso
-from squicx.methods.glasso import certificate
+from squicx.methods.glasso.certificate import exact, sampled
 
 ROI = squicx.datasets.nitime_roi().samples
 UNIT_ROI = ROI / ROI.std(axis=0)
@@ -117,7 +117,7 @@ def test_an_indefinite_answer_has_no_finite_residual_and_can_be_saved(tmp_path):
         (lambda S, penalty, tol: (S, S), r"shape \(2, 10, 10\)"),
         (lambda S, penalty, tol: "done", "not a str"),
         (lambda S, alpha: S, r"must take \(S, penalty, tol\)"),
-        (3, "one of auto, column, block, scalar"),
+        (3, "one of auto, column, factor, block, scalar"),
         (squicx.ConcordObs(), "one of auto"),
     ],
 )
@@ -180,8 +180,7 @@ def test_certify_on_matrices_that_are_no_answer():
 
 
 def test_certify_misses_no_entry_where_it_works_by_panels(monkeypatch):
-    monkeypatch.setattr(certificate, "EXACT_IF_NEEDED_UP_TO", 100)
-    monkeypatch.setattr(certificate, "_PANEL_ENTRIES", 50_000)
+    monkeypatch.setattr(exact, "EXACT_IF_NEEDED_UP_TO", 100)
     samples = chain_samples(200, 900)[:, np.random.default_rng(0).permutation(900)]
     S, T = covariance(samples), squicx.glasso(samples, 0.4, tol=1e-7).precision.toarray()
     assert squicx.certify(samples, T, 0.4) == pytest.approx(kkt(S, T, 0.4), abs=1e-12)
@@ -192,15 +191,16 @@ def test_certify_misses_no_entry_where_it_works_by_panels(monkeypatch):
 
 
 def test_the_drivers_certificate_costs_our_own_solvers_nothing(monkeypatch):
-    seen, sampled = [], certificate.sampled
+    seen, original = [], sampled.sampled
 
     def counting(component, precision, W, *others):
         seen.append(W is not None)
-        return sampled(component, precision, W, *others)
+        return original(component, precision, W, *others)
 
-    monkeypatch.setattr(certificate, "sampled", counting)
-    for solver in ("auto", squicx.BlockSolver(dense_above=None)):
-        assert squicx.glasso(chain_samples(300, 700), 0.3, solver=solver).certificate == "sampled"
+    monkeypatch.setattr(sampled, "sampled", counting)
+    for solver in ("auto", squicx.BlockSolver(inversion="series", dense_above=None)):
+        fit = squicx.glasso(chain_samples(300, 700), 0.3, solver=solver, certificate="sampled")
+        assert fit.certificate == "sampled"
     assert len(seen) >= 2 and all(seen)
 
 

@@ -56,7 +56,7 @@ def sampled(
         np.diff(precision.indptr),
     ]
     if suspicion is not None:
-        signs_of_trouble.append(suspicion)
+        signs_of_trouble += list(np.atleast_2d(suspicion))
     by_variable, is_seen = np.zeros(size), np.zeros(size, bool)
 
     def look_at(columns: Array) -> float:

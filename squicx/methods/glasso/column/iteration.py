@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Protocol
 
+import numpy as np
 import scipy.sparse as sp
 
 from squicx.methods.convergence import Goal, Iteration
@@ -12,6 +13,7 @@ from squicx.methods.glasso import costs
 from squicx.methods.glasso.column.initial import assemble
 from squicx.methods.glasso.component import Component, Solution
 from squicx.protocol.columns import DenseSweeps, Regressions, SparseState
+from squicx.protocol.sparse import row_indices, with_values
 from squicx.protocol.types import Array
 from squicx.runtime.run import Stopped
 from squicx.runtime.status import Status
@@ -149,8 +151,7 @@ class Sweeping:
             if sweeper.widen() and is_stuck and len(changes) < _MOST_WIDENINGS:
                 continue
             precision = assemble(self.regressions)
-            moved = abs(self.regressions.coefficients - before.coefficients).sum(axis=1)
-            suspicion, W = moved / before.pivots.clip(1e-9), sweeper.covariance()
+            suspicion, W = _suspicion(before, self.regressions, precision), sweeper.covariance()
             certificate = self.component.certify(precision, self.goal.seed, W, suspicion)
             self.history[-1] = self.history[-1]._replace(kkt=certificate.kkt)
             if certificate.meets(tol):
@@ -205,6 +206,15 @@ class _Relaxation:
                 best = 2 / (1 + math.sqrt(1 - jacobi_rate_squared))
                 self._value = min(best, value + 0.15, 1.85)
         return self._value
+
+
+def _suspicion(before: Regressions, after: Regressions, precision: sp.csr_array) -> Array:
+    """By column: how far it moved, and how far another column disagrees with it on their pair."""
+    moved = abs(after.coefficients - before.coefficients).sum(axis=1) / before.pivots.clip(1e-9)
+    own = after.coefficients
+    gaps = precision + with_values(own, own.data * precision.diagonal()[row_indices(own)])
+    sizes = np.abs(gaps.data) * (row_indices(gaps) != gaps.indices)
+    return np.array([moved, np.maximum.reduceat(sizes, gaps.indptr[:-1])])
 
 
 def _has_stalled(changes: list[float], patience: int) -> bool:

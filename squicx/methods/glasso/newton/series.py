@@ -22,7 +22,9 @@ def neumann_series(
     """
     precision = sp.csr_array(precision, dtype=float)
     with Run(threads) as run:
-        done = plan_cholesky(precision, settings.cholesky, run.fits).factorise(precision, run)
+        # The order decides the number of passes, and the paper's is minimum degree.
+        engine = "superlu" if settings.cholesky == "auto" else settings.cholesky
+        done = plan_cholesky(precision, engine, run.fits).factorise(precision, run)
         if done is None:
             raise InputError("The Neumann series needs a positive definite precision matrix.")
         blocked = settings.inversion != "scalar"
