@@ -53,7 +53,8 @@ def glasso(
             `squicx.Covariance`. S is the centred covariance divided by n.
         alpha: A number, a p x p array or a `squicx.Penalty`.
         solver: "auto", "column", "factor", "block", "scalar", or one of their objects with its
-            settings. Or your own: a function `solve(S, penalty, tol)`, an object, or an installed name.
+            settings. Or your own: a function `solve(S, penalty, tol)`, an object, or an
+            installed name.
         backend: "numba", "jax", or a backend object.
         tol: The largest violation of the optimality conditions, `kkt`, that is accepted.
         max_iter: The most sweeps or steps for any component.

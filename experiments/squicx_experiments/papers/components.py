@@ -3,7 +3,7 @@
 With `published`, both run as the paper has them: the tolerance is the drop tolerance and the
 relative change of the objective at which they stop. The `kkt` that this reaches is in the table.
 Without it, both have squicx's additions and run until `kkt` is under the tolerance.
-"block" inverts by substitution over supernodes, and "series" is block SQUIC with the paper's series.
+"block" inverts by substitution, and "series" is block SQUIC with the paper's own inversion.
 """
 
 from dataclasses import dataclass, replace
