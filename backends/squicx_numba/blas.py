@@ -33,6 +33,10 @@ def addresses(dtype: np.dtype) -> Array:
     )
 
 
+def _is_matrix(kind: Any) -> bool:
+    return isinstance(kind, types.BaseTuple)
+
+
 @intrinsic
 def fortran(_context: Any, address: Any, arguments: Any) -> Any:
     """Call a routine with a tuple of its arguments. Returns the last, which is LAPACK's `info`.
@@ -40,13 +44,13 @@ def fortran(_context: Any, address: Any, arguments: Any) -> Any:
     A matrix is `(array, start)`, by columns. Letters are given by their codes, and fractions are
     rounded to the matrices' type.
     """
-    number = next(kind[0].dtype for kind in arguments if isinstance(kind, types.BaseTuple))
+    number = next(kind[0].dtype for kind in arguments if _is_matrix(kind))
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pointers = []
         given = cgutils.unpack_tuple(builder, values[1])
         for kind, value in zip(signature.args[1], given, strict=True):
-            if isinstance(kind, types.BaseTuple):
+            if _is_matrix(kind):
                 array, start = cgutils.unpack_tuple(builder, value)
                 data = context.make_array(kind[0])(context, builder, array).data
                 pointer = builder.gep(data, [context.cast(builder, start, kind[1], types.intp)])

@@ -10,6 +10,9 @@ from squicx.errors import InputError
 from squicx.runtime.run import Stopped
 from squicx.runtime.status import Status
 
+# Under this `kkt`, rounding in float32 is a large part of a gradient.
+FLOAT32_DOWN_TO = 2e-5
+
 
 class Certificate(NamedTuple):
     """`kkt` is inf for a matrix that is not positive definite, or that is `UNMEASURED`."""

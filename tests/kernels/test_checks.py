@@ -127,6 +127,7 @@ def interpreted(monkeypatch):
         "add_to_strip": combiner(STRIP, kept=1),
         "any_positive": lambda values, start: (values[start:][:STRIP] > 0).any(),
         "bits_over": bits_over,
+        "prefetch": lambda *_: None,
         "trailing_zeros": lambda bits: (int(bits) & -int(bits)).bit_length() - 1,
     }
     plain["_call"] = lambda address: ctypes.CFUNCTYPE(None)(int(address))()

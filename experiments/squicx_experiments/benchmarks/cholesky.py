@@ -35,7 +35,7 @@ def run(study: Study, settings: Settings) -> None:
         if reason := workloads.why_missing(case.workload):
             study.add(case=text, status="skipped", detail=reason)
             continue
-        options = own_process_options(study) | case.options
+        options: dict[str, Any] = own_process_options(study) | case.options
         T = squicx.glasso(workloads.load(case.workload).samples, case.alpha, **options).precision
         row = _ours(T, study.config.threads, settings.repeats)
         if (theirs := _cholmod(T)) is not None:

@@ -29,8 +29,8 @@ class Variant(NamedTuple):
 
 
 _COLUMN, _BLOCK = Variant(squicx.ColumnSolver()), Variant(squicx.BlockSolver())
-# The default turns to a dense inverse when W fills in, and then neither drops nor uses the series.
-_SERIES = Variant(squicx.BlockSolver(dense_above=None))
+# The default turns to a dense inverse when W fills in, and then drops nothing.
+_SPARSE = Variant(squicx.BlockSolver(dense_above=None))
 
 
 def _without(whole: Variant, **settings: Any) -> tuple[Variant, Variant]:
@@ -39,8 +39,8 @@ def _without(whole: Variant, **settings: Any) -> tuple[Variant, Variant]:
 
 _ABLATIONS = {
     "block_descent": _without(_BLOCK, descent="scalar"),
-    "block_inversion": _without(_SERIES, inversion="scalar"),
-    "dense_inverse": (_BLOCK, _SERIES),
+    "block_inversion": _without(_SPARSE, inversion="scalar"),
+    "dense_inverse": (_BLOCK, _SPARSE),
     "drop_tolerance": _without(_BLOCK, drop=1e-15),
     "cholesky": _without(_BLOCK, cholesky="superlu"),
     "screening": _without(_COLUMN, screen=False),

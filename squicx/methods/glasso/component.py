@@ -97,7 +97,7 @@ def _checksum(matrix: sp.csr_array) -> bytes:
     matrix.sort_indices()  # scipy may do so at any later time, which would change the bytes.
     summary = hashlib.sha1(usedforsecurity=False)
     for part in (matrix.indptr, matrix.indices, matrix.data):
-        summary.update(np.ascontiguousarray(part))
+        summary.update(np.ascontiguousarray(part).data)
     return summary.digest()
 
 

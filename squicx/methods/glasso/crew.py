@@ -5,12 +5,16 @@ Only the leader runs the solver, so ranks that round differently cannot fall out
 
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from squicx.methods.glasso.component import Component
 from squicx.runtime.run import Stopped
 
 Result = TypeVar("Result")
+
+
+class _Done(NamedTuple):
+    result: Any
 
 
 def with_crew(component: Component, work: Callable[[Component], Result]) -> Result:
@@ -23,10 +27,10 @@ def with_crew(component: Component, work: Callable[[Component], Result]) -> Resu
     component.crew = announce
     with run.alone():
         if run.team.rank == 0:
-            done = [work(component)]
-            announce(done)
-            return done[0]
-        while not isinstance(message := announce(None), list):
+            result = work(component)
+            announce(_Done(result))
+            return result
+        while not isinstance(message := announce(None), _Done):
             with suppress(Stopped):  # The leader meets the same stop, and decides what follows.
                 message.take_part(component)
-        return message[0]
+        return message.result

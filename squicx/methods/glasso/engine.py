@@ -65,23 +65,21 @@ class GlassoEngine(Engine):
 
     def certify(self, alpha: Alpha, precision: sp.csr_array) -> float:
         penalty, everything = self._penalty(alpha), np.arange(len(self.units), dtype=np.int32)
-        T, is_large = (
-            scaled(precision, self.data.scale / shrink_of(penalty)),
-            len(everything) >= _CREW_FROM,
-        )
+        T = scaled(precision, self.data.scale / shrink_of(penalty))
+        is_large = len(everything) >= _CREW_FROM
+        has_crew = is_large and self.run.team.size > 1
 
         def measure(whole: Component) -> float:
-            if penalty.off_diagonal.level < self._screened_down_to:
-                whole.margin = 0  # Nothing bounds the entries of S that are not known.
             return exact(whole, T, cheapest_route(whole, T)).kkt
 
         with measuring_only(), self.run.phase("certificate"):
             if is_large:
                 with suppress(InputError):  # A penalty that cannot be solved can still be judged.
                     self._screen(penalty)
-            if is_large and self.run.team.size > 1:
-                return with_crew(_held_by_all(self._screened(penalty), everything), measure)
-            return measure(self._screened(penalty).components([everything])[0])
+            screened = self._screened(penalty)
+            whole = _held_by_all(screened, everything) if has_crew else screened.whole()
+            whole.is_screened = penalty.off_diagonal.level >= self._screened_down_to
+            return with_crew(whole, measure) if has_crew else measure(whole)
 
     def _certify_diagonal(self, penalty: ScaledPenalty) -> Certificate:
         """Before screening nothing hints at the worst entries, so it takes all of S."""

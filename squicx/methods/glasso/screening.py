@@ -110,6 +110,9 @@ class Screened:
         parts = np.split(chosen, np.flatnonzero(np.diff(self.sizes[chosen])) + 1)
         return [part.reshape(-1, self.sizes[part[0]]) for part in parts]
 
+    def whole(self) -> Component:
+        return self.components([np.arange(self.source.size, dtype=np.int32)])[0]
+
     def components(self, members: list[Array]) -> list[Component]:
         """A component for each set of variables (ascending), with its share of known entries."""
         if not members:

@@ -53,6 +53,8 @@ class Subproblem:
     margin: float
     backend: Backend
     run: Run
+    # If not, `margin` says nothing, and any entry of S may be large.
+    is_screened: bool = field(default=True, init=False)
     _known_penalty: Array = field(default_factory=lambda: np.empty(0), init=False)
     # The last supernodal plan that was made for it, whose order may serve again.
     plan: Plan | None = field(default=None, init=False)

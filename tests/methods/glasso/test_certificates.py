@@ -90,3 +90,13 @@ def test_a_sample_covers_unpenalised_pairs_and_near_copies(seed):
     fit = squicx.glasso(X, alpha, tol=3.5e-5, certificate="sampled")
     assert fit.certificate == "sampled"
     assert kkt(covariance(X), fit.precision, alpha) <= 1.5 * fit.kkt
+
+
+@pytest.mark.parametrize("alpha", [0, 0.3])
+def test_without_screening_a_zero_of_w_is_still_compared_with_s(by_panels, monkeypatch, alpha):
+    monkeypatch.setattr(engine, "_CREW_FROM", 10**6)
+    X = chain_samples(100, 650)
+    S = covariance(X)
+    T = np.diag(1 / S.diagonal())
+    T[:50, :50] = squicx.glasso(X[:, :50], 0.3).precision.toarray()
+    assert squicx.certify(X, T, alpha) == pytest.approx(kkt(S, T, alpha)) and kkt(S, T, alpha) > 0.3

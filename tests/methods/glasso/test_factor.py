@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import squicx
-from optimality import covariance, kkt, sheet_samples
+from optimality import chain_samples, covariance, kkt, sheet_samples
 from squicx.methods.glasso import auto
 from squicx.methods.glasso.factor import solver as factor
 
@@ -94,3 +94,20 @@ def test_auto_leaves_a_factor_that_fills_in_to_the_columns(monkeypatch):
     assert found.history[0]["step"] > 0 and kkt(S, found.precision, ALPHA) <= 1e-4
     noise = np.random.default_rng(0).standard_normal((40, 900))
     assert "factor" not in squicx.glasso(noise, 0.33, standardize=True, tol=0.01).ran
+
+
+def test_auto_does_not_wait_for_slow_steps(monkeypatch):
+    monkeypatch.setattr(auto, "_FACTOR_FROM", 100)
+    monkeypatch.setattr(auto, "_STEPS_PER_DENSE_SWEEP", 0.01)
+    samples = X[:, :200].copy()
+    samples[:, 1:20:2] = samples[:, :20:2] + 0.01 * X[:, 500:510]
+    alpha = squicx.Penalty.from_pairs(ALPHA, {(k, k + 1): 0 for k in range(0, 20, 2)})
+    found = squicx.glasso(samples, alpha)
+    steps = sum(line["step"] > 0 for line in found.history)
+    assert found.converged and "factor" not in found.ran and 0 < steps < 400
+
+
+def test_rounding_in_the_objective_is_no_stall():
+    samples = chain_samples(100, 30, 0.9)
+    found = squicx.glasso(samples, 0.05, solver="factor", tol=1e-11)
+    assert found.converged and kkt(covariance(samples), found.precision, 0.05) <= 2e-11

@@ -25,6 +25,8 @@ _FACTOR_PANEL, _ITERATED_PANEL = 128, 32
 _ITERATED_ACCURACY = 1e-11
 # Past this share of a panel's rows, one product gives S sooner than single entries do.
 _BLOCK_SHARE = 0.1
+# W's diagonal is 1 at the optimum.
+VARIANCE = 1.1
 _Panels = Callable[[int, int], Panel | None]
 
 
@@ -57,15 +59,15 @@ class Survey:
     plan: Plan | None
     dtype: type = np.float64
     slack: float | None = None
-    variance: float = 1.1
+    variance: float = VARIANCE
 
     def run(self, component: Subproblem) -> Findings:
         """On all of the component's ranks. In float64, `kkt` is exact."""
         if component.crew is not None:
-            # The other ranks lay out the same plan for themselves.
+            # A copy of the plan lacks its layout, which the other ranks make for themselves.
             component.crew(replace(self, plan=self.plan and replace(self.plan)))
         found = self.take_part(component)
-        if found.largest_variance > self.variance and self.slack is None:
+        if found.largest_variance > self.variance and self.dtype is np.float64:
             return replace(self, variance=1.1 * found.largest_variance).run(component)
         return found
 
@@ -85,20 +87,21 @@ class Survey:
 
     def _of_panels(self, component: Subproblem, panels: list[list[int]]) -> Findings:
         judge = _Judge(component, self.precision, self.slack)
-        level = component.penalty.level
-        floor = (
-            math.sqrt(level if math.isinf(level) else component.margin * level)
-            * component.penalty.weights
-        )
-        row_sums = abs(self.precision).sum(axis=1)
-        wanted = Wanted(judge.codes, floor, self.variance * float(row_sums.max()))
+        penalty = component.penalty
+        is_bounded = component.is_screened or math.isinf(penalty.level)
+        floor = math.sqrt(component.margin * penalty.level if is_bounded else 0) * penalty.weights
+        wanted = Wanted(judge.codes, floor, reach_of(self.precision, self.variance))
         if (panel_of := self._panels(component, wanted)) is None:
             return _INDEFINITE
 
         def look_at(span: list[int]) -> Findings:
             check_grace(component.run)
-            panel = panel_of(*span)
-            return _INDEFINITE if panel is None else judge.findings(panel)
+            if (panel := panel_of(*span)) is None:
+                return _INDEFINITE
+            if not is_bounded:
+                rank = np.arange(component.size) if self.plan is None else self.plan.supernodes.rank
+                panel = judge.with_zeros(panel, span, rank)
+            return judge.findings(panel)
 
         try:
             return Findings.join(component.source.map(look_at, panels, component.run))
@@ -121,6 +124,11 @@ class Survey:
         return by_iteration
 
 
+def reach_of(precision: sp.csr_array, variance: float) -> float:
+    """`Wanted.reach`, if no diagonal entry of W exceeds `variance`."""
+    return variance * float(abs(precision).sum(axis=1).max())
+
+
 def _panel_of_rows(first: int, W: Array, wanted: Wanted) -> Panel:
     indptr = wanted.pattern.indptr[first : first + len(W) + 1]
     places = np.arange(indptr[0], indptr[-1])
@@ -140,10 +148,20 @@ class _Judge:
 
     def __init__(self, component: Subproblem, T: sp.csr_array, slack: float | None) -> None:
         self._component, self._slack, known = component, slack, component.known
-        places = np.arange(4, 4 * known.nnz + 4, 4, sp.get_index_dtype(maxval=4 * known.nnz + 4))
+        places = 4 * np.arange(1, known.nnz + 1, dtype=sp.get_index_dtype(maxval=4 * known.nnz + 4))
         signs = ((T.data > 0) + 2 * (T.data < 0)).astype(places.dtype)
         self.codes = sp.csr_array(with_values(known, places) + with_values(T, signs))
         self._rows, self._S = row_indices(self.codes), np.append(np.nan, known.data)
+
+    def with_zeros(self, panel: Panel, span: list[int], rank: Array) -> Panel:
+        """A panel that lists every nonzero of W, with its other entries too."""
+        first, last = span
+        is_left = rank > np.arange(first, last)[:, None]
+        is_left[rank[self._rows[panel.places]] - first, self.codes.indices[panel.places]] = False
+        is_left[rank[panel.large.cols] - first, panel.large.rows] = False
+        cols, rows = np.nonzero(is_left)
+        zeros = Entries(rows, np.argsort(rank)[first + cols], np.zeros(len(rows)))
+        return panel._replace(large=Entries.join([panel.large, zeros]))
 
     def findings(self, panel: Panel) -> Findings:
         component, codes = self._component, self.codes.data[panel.places]
@@ -152,7 +170,7 @@ class _Judge:
         S[is_diagonal] = 1
         rows, cols = np.append(rows, panel.large.rows), np.append(cols, panel.large.cols)
         S, W = (
-            np.append(S, panel.large.values * np.nan),
+            np.append(S, np.full(len(panel.large.rows), np.nan)),
             np.append(panel.values, panel.large.values),
         )
         if len(unknown := np.flatnonzero(np.isnan(S))):

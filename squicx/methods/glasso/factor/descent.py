@@ -17,6 +17,7 @@ from squicx.runtime.run import Run
 
 _ARMIJO = 1e-4
 _SHORTEST_STEP = 1e-9
+_CANCELLATION = 4e-15
 # Correlated zeros that all leave at once overshoot together, so a row frees so many in a step.
 _FREED_PER_ROW = 3
 
@@ -35,12 +36,18 @@ class Descent:
         """Whether the first point is definite in this precision."""
         members = self.members
         self._factor = members.plan.supernodes.new_factor(self.dtype)
-        # A log determinant gathers one rounding error from each pivot.
-        self.rounding = float(np.finfo(self.dtype).eps) * members.size
         self.objective = self._objective(members.T[: members.count])
         if is_definite := math.isfinite(self.objective):
             self._renew_members(self._inverse())
         return is_definite
+
+    @property
+    def rounding(self) -> float:
+        """Of the objective: an error from each pivot, or what cancels in its linear terms."""
+        pivots = float(np.finfo(self.dtype).eps) * self.members.size
+        return max(
+            pivots, _CANCELLATION * float(np.abs(self.members.T[: self.members.count]).sum())
+        )
 
     def release(self) -> None:
         """Free the factor, before another is made."""
@@ -115,11 +122,8 @@ class Descent:
 
     def _direction(self, slope: Array) -> Array:
         members, own = self.members, slice(self.members.count)
-        ends, rank = (
-            (members.pairs.rows[own], members.pairs.cols[own]),
-            members.plan.supernodes.rank,
-        )
-        sandwich = self.kernels.pair_sandwich(*ends, members.T[own], rank)
+        ends = members.pairs.rows[own], members.pairs.cols[own]
+        sandwich = self.kernels.pair_sandwich(*ends, members.T[own], members.plan.supernodes.rank)
 
         def precondition(doubled: Array) -> Array:
             gradient = doubled / 2

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from squicx import arguments
 from squicx.backend import required_factor_kernels
-from squicx.methods.convergence import Goal, Iteration
+from squicx.methods.convergence import FLOAT32_DOWN_TO, Goal, Iteration
 from squicx.methods.glasso import batches, costs
 from squicx.methods.glasso.certificate.survey import Findings, Survey
 from squicx.methods.glasso.component import Component, Solution
@@ -26,14 +26,15 @@ from squicx.runtime.status import Status
 _MAX_STEPS = 5000
 # The `kkt` that the first round aims at, and by how much a later one lowers it.
 _FIRST_ACCURACY, _GAIN_PER_ROUND = 0.05, 15
+_LARGEST_GAIN = 1e-3
 # After a survey that finds fewer new violators a variable, the next round goes all the way.
 _SETTLED_SHARE = 0.06
 # Zeros within so many times `kkt` of violating may come to do so.
 _SLACK_PER_KKT = 3
-# Under this, rounding in float32 is a large part of the gradient.
-_FLOAT32_DOWN_TO = 2e-5
 # Steps in a row that may lower neither `kkt` nor the objective.
 _PATIENCE = 40
+# With another method at hand, `kkt` must halve in so many steps, and a round end in so many.
+_STEPS_TO_HALVE, _LONGEST_ROUND = 40, 200
 
 
 @dataclass(frozen=True)
@@ -66,8 +67,8 @@ class FactorSolver:
 class Rounds:
     """One run of the method. Whatever ends it, the answer is the last point, which is definite.
 
-    It gives up as stalled if a step would cost more than `dearest_step`: at the first pattern,
-    that is the step which its fill foretells.
+    Given a `dearest_step`, it gives up as stalled if its steps gain slowly or would cost more than
+    that. At the first pattern, that is the step which its fill foretells.
     """
 
     def __init__(
@@ -98,7 +99,9 @@ class Rounds:
         warm = None if start is None else self._warm(start)
         descent, accuracy = (warm, math.inf) if warm else self._cold()
         while True:
-            descent = self._descend(descent, max(accuracy, 0.9 * tol))
+            # A pattern may lack entries, so no round polishes it far past the last survey.
+            aim = max(accuracy, 0.9 * tol, min(_LARGEST_GAIN * descent.kkt, FLOAT32_DOWN_TO))
+            descent = self._descend(descent, aim)
             found, is_last = self._survey(descent), descent.kkt <= tol
             if is_last and found.kkt <= tol:
                 return
@@ -152,9 +155,12 @@ class Rounds:
     def _descend(self, descent: Descent, accuracy: float) -> Descent:
         best, lowest, idle = math.inf, math.inf, 0
         most = _MAX_STEPS if self.goal.max_iter is None else self.goal.max_iter
+        begun = len(self.history)
         while descent.kkt > accuracy:
             if len(self.history) >= most:
                 raise Stopped("max_iter")
+            if math.isfinite(self.dearest_step) and _is_slow(self.history[begun:]):
+                raise Stopped("stalled", "The steps gain slowly.")
             if (length := descent.step()) is not None:
                 self._record(descent, length)
             elif not descent.curvature.is_empty:
@@ -163,7 +169,7 @@ class Rounds:
             idle += 1
             if descent.kkt < 0.9 * best or descent.objective < lowest - descent.rounding:
                 best, lowest, idle = min(best, descent.kkt), min(lowest, descent.objective), 0
-            is_rough = self.dtype is np.float32 and accuracy < descent.kkt < _FLOAT32_DOWN_TO
+            is_rough = self.dtype is np.float32 and accuracy < descent.kkt < FLOAT32_DOWN_TO
             if length is None or idle > _PATIENCE or is_rough:
                 self._sharpen()
                 descent.release()
@@ -188,7 +194,7 @@ class Rounds:
 
     def _record(self, descent: Descent, length: float) -> None:
         members, analysis = descent.members, descent.members.plan.analysis
-        entries = 2 * np.count_nonzero(members.T[: members.count]) - members.size
+        entries = 2 * int(np.count_nonzero(members.T[: members.count])) - members.size
         line = Iteration(descent.kkt, descent.objective, length, entries, analysis.entries)
         self.history.append(line)
         self.component.effort += costs.factor_step(analysis.flops, entries)
@@ -203,3 +209,13 @@ class Rounds:
         if self.dtype is np.float64:
             raise Stopped("stalled", "Rounding errors leave no way down. Use a larger tol.")
         self.dtype = np.float64
+
+
+def _is_slow(history: list[Iteration]) -> bool:
+    if len(history) < 2 * _STEPS_TO_HALVE:
+        return False
+    kkts = [line.kkt for line in history]
+    return (
+        min(kkts[-_STEPS_TO_HALVE:]) > min(kkts[:-_STEPS_TO_HALVE]) / 2
+        or len(kkts) > _LONGEST_ROUND
+    )

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from squicx.backend import missing_calls
+from squicx.methods.glasso.certificate.survey import VARIANCE, reach_of
 from squicx.methods.glasso.component import Component
 from squicx.methods.glasso.newton.iterate import Iterate
 from squicx.methods.glasso.newton.settings import NewtonSettings
@@ -23,8 +24,6 @@ _BYTES_PER_PAIR = 110
 _PANEL = 128
 # Where the gradient loses nothing, the Hessian can do with a drop tolerance so many times larger.
 _COARSER_HESSIAN = 20
-# W's diagonal is 1 at the optimum.
-_VARIANCE = 1.1
 
 
 class Inverse(NamedTuple):
@@ -67,7 +66,7 @@ def invert(
         if settings.tighten:
             drop = max(drop, min(_COARSER_HESSIAN * drop, least))
         W = _by_substitution(component, current, blocks, drop)
-        has_gradient = drop <= least and W.diagonal().max() <= _VARIANCE
+        has_gradient = drop <= least and W.diagonal().max() <= VARIANCE
     held = (
         W.astype(np.float64 if blocks is None else current.dtype).toarray()
         if is_dense(W.nnz)
@@ -82,7 +81,7 @@ def _by_substitution(
     """The true entries over `drop`, and those on T's support and where S is known."""
     T, known, run, size = current.precision, component.known, component.run, component.size
     pattern = with_values(known, np.ones(known.nnz, bool)) + with_values(T, np.ones(T.nnz, bool))
-    reach, rows = _VARIANCE * float(abs(T).sum(axis=1).max()), row_indices(pattern)
+    reach, rows = reach_of(T, VARIANCE), row_indices(pattern)
     panel_of, counts = blocks.panels(Wanted(pattern, np.full(size, drop**0.5), reach)), []
     diagonal = np.empty(size)
 

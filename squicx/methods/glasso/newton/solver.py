@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 import scipy.sparse as sp
 
-from squicx.methods.convergence import Certificate, Goal, Iteration
+from squicx.methods.convergence import FLOAT32_DOWN_TO, Certificate, Goal, Iteration
 from squicx.methods.glasso import batches, costs
 from squicx.methods.glasso.component import Component, Solution
 from squicx.methods.glasso.merging import Part
@@ -25,8 +25,6 @@ _MAX_ITER = 300
 _SMALLEST_DROP = 1e-15
 # Iterations in a row that may lower neither `kkt` nor the objective.
 _PATIENCE = 8
-# Under this `kkt`, rounding in float32 is a large part of the next gradient.
-_FLOAT32_DOWN_TO = 2e-5
 
 
 @dataclass(frozen=True)
@@ -92,7 +90,7 @@ class _Newton:
             self._check_limits(current)
             # The W that may be the last is a certificate, so it is made in float64.
             self.factoriser.may_round &= self._accuracy(free.kkt) > max(
-                self.goal.tol, _FLOAT32_DOWN_TO
+                self.goal.tol, FLOAT32_DOWN_TO
             )
             found = self._step(current, free) if free.kkt > 0.3 * self.goal.tol else None
             if found is None:
