@@ -13,7 +13,10 @@ from squicx.linalg.cholesky import Plan
 from squicx.problem.sources.base import PRODUCTS_PER_CHECK, Source
 from squicx.protocol.sparse import mirrored, with_values
 from squicx.protocol.types import Array, PenaltyForm
-from squicx.runtime.run import Run
+from squicx.runtime.run import Run, spans
+
+# Entries whose temporaries stay in the cache.
+_PIECE = 2**16
 
 
 class Pairs(NamedTuple):
@@ -125,7 +128,12 @@ class Subproblem:
         if math.isinf(self.penalty.level):
             return 0
         weights, bound = self.penalty.weights, self.margin * self.penalty.level
-        places = np.flatnonzero(np.abs(W.data) > bound * weights.min() ** 2)
+        least = bound * weights.min() ** 2
+
+        def large(span: tuple[int, int]) -> Array:
+            return span[0] + np.flatnonzero(np.abs(W.data[slice(*span)]) > least)
+
+        places = np.concatenate(self.run.map(large, spans(W.nnz + 1, _PIECE)))
         counts = np.diff(np.searchsorted(places, W.indptr))
         rows, cols = np.repeat(np.arange(self.size, dtype=np.int32), counts), W.indices[places]
         is_suspect = np.abs(W.data[places]) > bound * weights[rows] * weights[cols]

@@ -21,6 +21,8 @@ from squicx.runtime.status import Status
 _DEFAULT_MAX_SWEEPS = 5000
 _MOST_WIDENINGS = 200
 _FIRST_ACCURACY = 3e-3
+# What one sweep drops shows in the next. At 1, the clusters often need a further sweep.
+_DROP_PER_ACCURACY = 0.6
 
 
 class Failed(Exception):
@@ -88,7 +90,7 @@ class SparseSweeper:
     def sweep(self, accuracy: float, relaxation: float) -> float:
         component = self.component
         # While W is still far off, its smallest entries are not worth carrying.
-        drop = max(self.drop, accuracy)
+        drop = max(self.drop, _DROP_PER_ACCURACY * accuracy)
         self.state, change = component.backend.sparse_sweep(
             component.known, self._penalty, self.state, accuracy, drop, component.run
         )
