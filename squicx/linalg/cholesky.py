@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,6 +27,8 @@ ENGINES = ("auto", "supernodal", "cholmod", "superlu", "dense")
 
 # What METIS takes for each entry of a pattern, in operations of BLAS on two threads.
 ORDERING_COST = 4.5e4
+# Factors that cost so many quick orderings in all are worth a thorough one.
+_THOROUGH_FROM = 4
 # Up to this size a dense factor takes less time than an ordering.
 _ALWAYS_DENSE = 200
 # How many times more operations a second dense LAPACK does than each engine.
@@ -90,7 +92,9 @@ class Plan:
         best = min(self.ordered_flops or self.analysis.flops, self.analysis.flops)
         if uses * (kept.flops - best) <= ORDERING_COST * pattern.nnz:
             return Plan(self.engine, pattern, kept, best)
-        return Plan(self.engine, pattern, analyse(pattern, nested_dissection))
+        thorough = uses * best > _THOROUGH_FROM * ORDERING_COST * pattern.nnz
+        ordering = partial(nested_dissection, thorough=thorough)
+        return Plan(self.engine, pattern, analyse(pattern, ordering))
 
     def factorise(self, matrix: sp.csr_array, run: Run, dtype: type = float) -> Cholesky | None:
         """None unless the symmetric `matrix` is definite. Only our engine heeds `dtype`."""

@@ -12,6 +12,8 @@ from squicx.linalg.sigterm import own_sigterm
 from squicx.protocol.sparse import row_indices, with_values
 from squicx.protocol.types import Array
 
+# The second takes three times as long, for 10 to 20% less work in the factor of a scan.
+_QUICK, _THOROUGH = {"niter": 1, "no2hop": 1}, {"nseps": 3}
 _SAMPLED_ROWS = 64
 # Of the paths of two steps, the share that end at distinct variables. It is about 0.2 on a
 # cortex or among co-expressed genes, and 0.7 where noise edges join clusters.
@@ -20,7 +22,7 @@ _SPREADING = 0.5
 _TREE_DEGREE = 5
 
 
-def nested_dissection(pattern: sp.csr_array) -> Array:
+def nested_dissection(pattern: sp.csr_array, thorough: bool = False) -> Array:
     """METIS' ordering, which puts the variables that separate the graph last."""
     import pymetis
 
@@ -30,8 +32,7 @@ def nested_dissection(pattern: sp.csr_array) -> Array:
         return np.arange(pattern.shape[0])
     ends = np.append(0, np.cumsum(np.bincount(rows[is_edge], minlength=pattern.shape[0])))
     graph = pymetis.CSRAdjacency(ends.astype(index), pattern.indices[is_edge].astype(index))
-    # More passes of refinement take half as long again, for 3% less work in the factor.
-    options = pymetis.Options(niter=1, no2hop=1, compress=0)
+    options = pymetis.Options(compress=0, **(_THOROUGH if thorough else _QUICK))
     with own_sigterm() if pattern.nnz >= COMPILE_FROM and os.name == "posix" else nullcontext():
         return np.asarray(pymetis.nested_dissection(graph, options=options)[0])
 
