@@ -78,10 +78,10 @@ class Plan:
 
     def covers(self, matrix: sp.csr_array) -> bool:
         """Whether it serves for every entry that `matrix` stores."""
+        outside = (_ones(matrix) > _ones(self.pattern)).tocoo()
         if self.engine == "supernodal":
-            outside = (_ones(matrix) > _ones(self.pattern)).tocoo()
             return bool((self.supernodes.locate(outside.row, outside.col) >= 0).all())
-        return (_ones(matrix) > _ones(self.pattern)).nnz == 0
+        return outside.nnz == 0
 
     def renewed(self, pattern: sp.csr_array, uses: float) -> "Plan":
         """A supernodal plan for another pattern, whose factor is to be paid for `uses` times.

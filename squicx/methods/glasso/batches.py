@@ -103,10 +103,8 @@ def _problems(
     scale = screened.shrink.take(rows) * screened.shrink.take(cols)
     with screened.run.phase("covariance"):
         S = screened.source.entries(rows, cols, screened.backend, screened.run) * scale
-    penalty, diagonal = (
-        screened.penalty.off_diagonal.at(rows, cols) * scale,
-        np.flatnonzero(rows == cols),
-    )
+    penalty = screened.penalty.off_diagonal.at(rows, cols) * scale
+    diagonal = np.flatnonzero(rows == cols)
     S[diagonal], penalty[diagonal] = 1, 0
     guess = np.zeros(len(S)) if start is None else np.asarray(start[rows, cols])
     W, end = np.empty(len(S)), 0

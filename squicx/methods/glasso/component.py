@@ -3,7 +3,7 @@
 import hashlib
 import math
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Protocol
+from typing import ClassVar, Protocol
 
 import numpy as np
 import scipy.sparse as sp
@@ -64,11 +64,16 @@ class Component(Subproblem):
     def _exact(self, precision: sp.csr_array, route: routes.Route | None = None) -> Certificate:
         return routes.exact(self, precision, route or routes.cheapest_route(self, precision))
 
-    def _by_option(self, precision: sp.csr_array, seed: int, *hints: Any) -> Certificate:
+    def _by_option(
+        self,
+        precision: sp.csr_array,
+        seed: int,
+        W: Array | sp.csr_array | None,
+        suspicion: Array | None,
+    ) -> Certificate:
         option, tol = self.goal.certificate, self.goal.tol
         if option != "sampled" and (route := self._affordable_route(precision)):
             return self._exact(precision, route)
-        W, suspicion = hints
         found = sampled.sampled(self, precision, W, suspicion, seed, tol)
         # A matrix that fails on a sample needs no dearer proof.
         if option == "exact" and found.kkt <= tol and self.run.stop_status is None:

@@ -169,10 +169,8 @@ class _Judge:
         S, is_diagonal = self._S[codes >> 2], rows == cols
         S[is_diagonal] = 1
         rows, cols = np.append(rows, panel.large.rows), np.append(cols, panel.large.cols)
-        S, W = (
-            np.append(S, np.full(len(panel.large.rows), np.nan)),
-            np.append(panel.values, panel.large.values),
-        )
+        S = np.append(S, np.full(len(panel.large.rows), np.nan))
+        W = np.append(panel.values, panel.large.values)
         if len(unknown := np.flatnonzero(np.isnan(S))):
             S[unknown] = self._entries(rows[unknown], cols[unknown])
         penalty = component.penalty.at(rows, cols)

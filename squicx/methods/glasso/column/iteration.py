@@ -84,15 +84,12 @@ class SparseSweeper:
     resolution = 1e-15
     patience = 10
 
-    def __post_init__(self) -> None:
-        self._penalty = self.component.known_penalty()
-
     def sweep(self, accuracy: float, relaxation: float) -> float:
         component = self.component
         # While W is still far off, its smallest entries are not worth carrying.
         drop = max(self.drop, _DROP_PER_ACCURACY * accuracy)
         self.state, change = component.backend.sparse_sweep(
-            component.known, self._penalty, self.state, accuracy, drop, component.run
+            component.known, component.known_penalty(), self.state, accuracy, drop, component.run
         )
         if self.is_hopeless(self.state):
             raise Failed
@@ -108,10 +105,7 @@ class SparseSweeper:
         self.drop /= 3
 
     def widen(self) -> bool:
-        has_learned = self.component.learn_suspects(self.state.W) > 0
-        if has_learned:
-            self._penalty = self.component.known_penalty()
-        return has_learned
+        return self.component.learn_suspects(self.state.W) > 0
 
 
 @dataclass

@@ -5,9 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from squicx.linalg.cholesky import Plan
-from squicx.linalg.ordering import nested_dissection
-from squicx.linalg.symbolic import analyse
+from squicx.linalg.cholesky import Plan, plan_cholesky
 from squicx.methods.glasso.certificate.survey import Findings
 from squicx.methods.glasso.subproblem import Pairs, Subproblem
 from squicx.protocol.sparse import mirrored, row_indices
@@ -127,7 +125,7 @@ def _plan(pairs: Pairs, size: int, old: Plan | None, run: Run) -> Plan:
     edges = pairs.select(slice(size, None))
     pattern = mirrored(edges.rows, edges.cols, np.ones(len(edges.rows), bool), size)
     if old is None:
-        plan = Plan("supernodal", pattern, analyse(pattern, nested_dissection))
+        plan = plan_cholesky(pattern, "supernodal", run.fits)
     else:
         plan = old.renewed(pattern, _USES_PER_PATTERN)
     entries = plan.analysis.entries

@@ -73,7 +73,7 @@ class FreeSets:
         rows = row_indices(known)
         upper = rows < known.indices
         rows, cols = rows[upper], known.indices[upper]
-        penalty = self._component.penalty.at(rows, cols)
+        penalty = self._component.known_penalty()[upper]
         pairs = _Pairs(rows, cols, known.data[upper], penalty, _at(W, rows, cols))
         return pairs.select(pairs.excess > 0)
 
