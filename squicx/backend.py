@@ -10,6 +10,7 @@ from squicx.protocol.grids import GridKernels
 from squicx.protocol.newton import NewtonKernels
 from squicx.protocol.products import ProductKernels
 from squicx.protocol.supernodal import FactorKernels
+from squicx.runtime.run import Run
 
 
 class Backend(ProductKernels, ColumnKernels, NewtonKernels, ConcordKernels, GridKernels, Protocol):
@@ -35,6 +36,11 @@ def required_factor_kernels(needed_by: str) -> FactorKernels:
     if (kernels := factor_kernels()) is None:
         raise InputError(f"{needed_by} needs numba, which cannot be loaded: pip install numba")
     return kernels
+
+
+def fits_on(backend: Backend, size: float, run: Run) -> bool:
+    """Whether so many bytes fit both on the host, which lays them out, and on the device."""
+    return run.fits(size) and (not hasattr(backend, "fits") or backend.fits(size, run))
 
 
 def missing_calls(backend: Backend, families: tuple[type, ...]) -> list[str]:

@@ -14,12 +14,13 @@ from squicx.protocol.columns import DenseSweeps, SmallProblems, SmallSolutions, 
 from squicx.protocol.concord import PairProblem, PairSweeps
 from squicx.protocol.grids import GridLayout
 from squicx.protocol.newton import Direction, Factor, Inverse, NewtonModel, Symmetric
+from squicx.protocol.resident import PairSolution, SparseSweeps
+from squicx.protocol.sparse import with_values
 from squicx.protocol.types import Array, Entries, PenaltyForm
 from squicx.runtime.paths import user_path
 from squicx.runtime.run import Run
 from squicx_jax import (
     columns_dense,
-    columns_filled,
     columns_small,
     columns_sparse,
     concord,
@@ -27,6 +28,8 @@ from squicx_jax import (
     descent,
     grids,
     inversion,
+    memory,
+    pair_descent,
     products,
     sandwich,
 )
@@ -72,6 +75,10 @@ class JaxBackend:
         """Float64, full-precision products and this device. Every kernel runs inside one."""
         return kernel_settings(find_devices(self.device)[0], self.compilation_cache)
 
+    def fits(self, size: float, run: Run) -> bool:
+        with self.scope():
+            return memory.fits(size, run)
+
     def _sweep_type(self, asked: Any) -> Any:
         return np.dtype(np.float64 if self.precision == "float64" else asked)
 
@@ -101,9 +108,10 @@ class JaxBackend:
         cautious: bool,
         run: Run,
     ) -> DenseSweeps:
-        return columns_dense.DenseSweeps(
-            S, penalty, W, coefficients, cautious, run, self.scope, self._sweep_type(W.dtype)
-        )
+        with self.scope():
+            return columns_dense.DenseSweeps.of(
+                S, penalty, W, coefficients, cautious, run, self.scope, self._sweep_type(W.dtype)
+            )
 
     def sparse_sweep(
         self,
@@ -114,18 +122,27 @@ class JaxBackend:
         drop: float,
         run: Run,
     ) -> tuple[SparseState, float]:
-        if columns_filled.is_filled(state, run):
-            return columns_filled.sparse_sweep(
-                known, penalty, state, accuracy, drop, run, self.scope, self._sweep_type("float32")
-            )
+        """One sweep from the host and back. The solver keeps `sparse_sweeps` instead."""
+        form = PenaltyForm(np.inf, np.ones(known.shape[0]), with_values(known, penalty))
+        sweeps = self.sparse_sweeps(form, state, run)
+        change = sweeps.sweep(known, accuracy, drop)
+        return SparseState(sweeps.covariance(), sweeps.snapshot().fetch()), change
+
+    def sparse_sweeps(self, penalty: PenaltyForm, start: SparseState, run: Run) -> SparseSweeps:
         with self.scope():
-            return columns_sparse.sparse_sweep(known, penalty, state, accuracy, drop, run)
+            narrowest = self._sweep_type(np.float32)
+            return columns_sparse.SparseSweeps(penalty, start, run, self.scope, narrowest)
 
     def solve_small(
         self, problems: SmallProblems, tol: float, max_sweeps: int, run: Run
     ) -> SmallSolutions:
+        return self.solve_pooled([problems], tol, max_sweeps, run)[0]
+
+    def solve_pooled(
+        self, calls: list[SmallProblems], tol: float, max_sweeps: int, run: Run
+    ) -> list[SmallSolutions]:
         with self.scope():
-            return columns_small.solve_small(problems, tol, max_sweeps, run)
+            return columns_small.solve_pooled(calls, tol, max_sweeps, run)
 
     def approximate_inverse(self, factor: Factor, drop: float, blocked: bool, run: Run) -> Inverse:
         with self.scope():
@@ -149,12 +166,22 @@ class JaxBackend:
         with self.scope():
             return descent.newton_direction(model, start, accuracy, max_sweeps, run)
 
+    def whole_direction(self, model: NewtonModel, accuracy: float, run: Run) -> Direction:
+        with self.scope():
+            return descent.whole_direction(model, accuracy, self._sweep_type(np.float32), run)
+
     def sandwich(self, outer: Symmetric, inner: sp.csr_array, run: Run) -> Array:
         with self.scope():
             return sandwich.sandwich(outer, inner, run)
 
     def pair_sweeps(self, problem: PairProblem, values: Array) -> PairSweeps:
         return concord.PairSweeps(problem, values, self.scope)
+
+    def solve_pairs(
+        self, problem: PairProblem, values: Array, accuracy: float, run: Run
+    ) -> PairSolution:
+        with self.scope():
+            return pair_descent.solve_pairs(problem, values, accuracy, run)
 
     def evaluate_grid(self, layout: GridLayout, surpluses: Array, points: Array, run: Run) -> Array:
         with self.scope():

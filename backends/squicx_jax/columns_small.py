@@ -1,124 +1,77 @@
-"""The column method on whole small problems, many at a time."""
+"""Small problems, padded to a few sizes and solved in stacks."""
 
-from functools import partial
-from typing import NamedTuple
+from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.scipy.linalg import cho_solve
 
 from squicx.protocol.columns import SmallProblems, SmallSolutions
 from squicx.protocol.types import Array
-from squicx.runtime.run import Run, spans
-from squicx_jax.lasso import Lasso, violations
+from squicx.runtime.run import Run
+from squicx_jax.device import is_accelerated
 from squicx_jax.shapes import bucket, padded, steps_per_call
+from squicx_jax.small_problems import Sweeps, sweep_until
 
-_ENTRIES_PER_BATCH = 2**13
+# The entries of a short stack, and of a long one on a CPU and on an accelerator.
+_FEW, _MANY_ON_CPU, _MANY_ON_ACCELERATOR = 2**13, 2**17, 2**20
 _SWEEPS_BETWEEN_CHECKS = 50
-
-
-class Sweeps(NamedTuple):
-    """One problem's progress. Row j of `coefficients` is column j's `beta`.
-
-    `changes` holds W's largest change in the latest sweeps: that of sweep k at k modulo its length.
-    """
-
-    W: jax.Array
-    coefficients: jax.Array
-    precision: jax.Array
-    kkt: jax.Array
-    done: jax.Array
-    changes: jax.Array
-
-
-def exact_kkt(S: jax.Array, penalty: jax.Array, precision: jax.Array) -> jax.Array:
-    """The largest violation of the optimality conditions, or inf if not positive definite."""
-    root = lax.linalg.cholesky(precision, symmetrize_input=False)
-    W = cho_solve((root, True), jnp.eye(len(S), dtype=S.dtype))
-    sizes = jnp.abs(violations(precision, S - W, penalty))
-    return jnp.where(jnp.isnan(sizes).any(), jnp.inf, jnp.max(sizes))
-
-
-def sweep_until(
-    S: jax.Array,
-    penalty: jax.Array,
-    start: Sweeps,
-    tol: jax.Array,
-    max_sweeps: jax.Array,
-    columns: jax.Array | int,
-) -> Sweeps:
-    """The first `columns` one by one, so that W stays definite. Any others are padding.
-
-    S has a unit diagonal and `penalty` none.
-    """
-    is_diagonal = jnp.eye(len(S), dtype=bool)
-    limits = jnp.where(is_diagonal, jnp.inf, penalty)
-
-    def sweep(old: Sweeps) -> Sweeps:
-        # An error in a lasso grows with the size of the precision matrix on its way into `kkt`.
-        size = jnp.maximum(jnp.max(jnp.abs(old.precision)), 1)
-        accuracy = jnp.clip(old.kkt, tol, 1e-2) / (30 * size)
-
-        def update(j: jax.Array, state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-            W, coefficients, pivots = state
-            beta = Lasso(W, S[j], limits[j]).solve(old.coefficients[j], accuracy)
-            column = W @ beta
-            pivot = 1 - column @ beta
-            column = jnp.where(pivot > 0, jnp.where(is_diagonal[j], 1, column), W[j])
-            put = partial(lax.dynamic_update_index_in_dim, index=j, axis=0)
-            W = put(put(W, column), column, axis=1)
-            return W, put(coefficients, beta), put(pivots, pivot)
-
-        first = old.W, old.coefficients, jnp.ones(len(S), S.dtype)
-        W, coefficients, pivots = lax.fori_loop(0, columns, update, first)
-        half = jnp.where(is_diagonal, 1, -coefficients) / pivots[:, None]
-        precision = jnp.where((half != 0) & (half.T != 0), (half + half.T) / 2, 0)
-        changes = old.changes.at[old.done % len(old.changes)].set(jnp.max(jnp.abs(W - old.W)))
-        kkt = exact_kkt(S, penalty, precision)
-        return Sweeps(W, coefficients, precision, kkt, old.done + 1, changes)
-
-    return lax.while_loop(lambda now: (now.kkt > tol) & (now.done < max_sweeps), sweep, start)
 
 
 @jax.jit
 def sweep_batch(S: jax.Array, penalty: jax.Array, start: Sweeps, *limits: jax.Array) -> Sweeps:
-    """`limits` are the last arguments of `sweep_until`, which all the problems share."""
-    start = start._replace(changes=jnp.zeros_like(start.changes))
-    return jax.vmap(lambda *problem: sweep_until(*problem, *limits))(S, penalty, start)
+    """`limits` are the last arguments of `sweep_until`."""
+    return sweep_until(S, penalty, start._replace(changes=jnp.zeros_like(start.changes)), *limits)
 
 
-def solve_small(problems: SmallProblems, tol: float, max_sweeps: int, run: Run) -> SmallSolutions:
+def solve_pooled(
+    calls: list[SmallProblems], tol: float, max_sweeps: int, run: Run
+) -> list[SmallSolutions]:
+    parts = zip(*(vars(call).values() for call in calls), strict=True)
+    problems = SmallProblems(*map(np.concatenate, parts))
     sizes = problems.sizes.astype(np.int64)
     offsets = np.cumsum(sizes**2) - sizes**2
     precision, kkt = np.zeros(len(problems.S)), np.zeros(len(sizes))
-    sweeps, changes = np.zeros(len(sizes), np.int64), np.zeros(0)
-    order = np.argsort(sizes, kind="stable")
-    distinct, kinds = np.unique(sizes[order], return_inverse=True)
-    sides = np.array([bucket(size, 8, 4) for size in distinct], int)[kinds]
-    for side in np.unique(sides):
-        members = order[sides == side]
-        batch = max(1, _ENTRIES_PER_BATCH // side**2)
-        for span in spans(len(members), batch):
-            chosen = members[slice(*span)]
-            inside = np.zeros((batch, side), bool)
-            inside[: len(chosen)] = np.arange(side) < sizes[chosen, None]
-            inside = inside[:, :, None] & inside[:, None, :]
-            squares = sizes[chosen] ** 2
-            shifts = offsets[chosen] - (np.cumsum(squares) - squares)
-            places = np.repeat(shifts, squares) + np.arange(squares.sum())
-            solved = _solve_batch(problems, places, inside, tol, max_sweeps, run)
-            precision[places] = solved.precision[inside]
-            kkt[chosen], sweeps[chosen] = solved.kkt[: len(chosen)], solved.done[: len(chosen)]
-            shape = (max(len(changes), len(solved.changes)),)
-            changes = np.maximum(padded(changes, shape), padded(np.asarray(solved.changes), shape))
-    return SmallSolutions(precision, kkt, sweeps, changes[: sweeps.max(initial=0)])
+    sweeps, changes = np.zeros(len(sizes), np.int64), np.zeros((len(calls), 0))
+    owners = np.repeat(np.arange(len(calls)), [len(call.sizes) for call in calls])
+    for chosen, height, side in _stacks(sizes):
+        inside = np.zeros((height, side), bool)
+        inside[: len(chosen)] = np.arange(side) < sizes[chosen, None]
+        inside = inside[:, :, None] & inside[:, None, :]
+        squares = sizes[chosen] ** 2
+        shifts = offsets[chosen] - (np.cumsum(squares) - squares)
+        places = np.repeat(shifts, squares) + np.arange(squares.sum())
+        solved = _solve_batch(problems, places, inside, tol, max_sweeps, run)
+        precision[places] = solved.precision[inside]
+        kkt[chosen], sweeps[chosen] = solved.kkt[: len(chosen)], solved.sweeps[: len(chosen)]
+        length = solved.changes.shape[1]
+        changes = padded(changes, (len(calls), max(changes.shape[1], length)))
+        np.maximum.at(changes[:, :length], owners[chosen], solved.changes[: len(chosen)])
+    entries, ends = (
+        np.cumsum([len(getattr(c, name)) for c in calls])[:-1] for name in ("S", "sizes")
+    )
+    pieces = np.split(precision, entries), np.split(kkt, ends), np.split(sweeps, ends), changes
+    return [
+        SmallSolutions(T, residuals, counts, own[: counts.max(initial=0)])
+        for T, residuals, counts, own in zip(*pieces, strict=True)
+    ]
+
+
+def _stacks(sizes: Array) -> Iterator[tuple[Array, int, int]]:
+    """Each stack's problems, height and side. Smaller problems fill the room that larger leave."""
+    order, first = np.argsort(-sizes, kind="stable"), 0
+    descending, many = sizes[order], _MANY_ON_ACCELERATOR if is_accelerated() else _MANY_ON_CPU
+    while first < len(order):
+        side = bucket(int(descending[first]), 8, 4)
+        alike = np.count_nonzero(descending[first:] > (side // 4 if side > 8 else 0))
+        height = max((_FEW if alike * side**2 <= 3 * _FEW else many) // side**2, 1)
+        yield order[first : first + height], height, side
+        first += height
 
 
 def _solve_batch(
     problems: SmallProblems, places: Array, inside: Array, tol: float, max_sweeps: int, run: Run
-) -> Sweeps:
+) -> SmallSolutions:
     """The padding is independent variables of unit variance, which are solved from the start."""
     identity = np.eye(inside.shape[1])
 
@@ -133,15 +86,19 @@ def _solve_batch(
     coefficients = -guess / np.where(diagonal > 0, diagonal, np.inf)
     coefficients[(identity == 1) | np.isinf(penalty)] = 0
     kkt, count = np.where(inside[:, 0, 0], np.inf, 0), np.zeros(len(S), np.int64)
-    # At worst, each column takes about as many linear solves as it has entries.
-    per_call = min(steps_per_call(len(S) * len(identity) ** 5 / 3), _SWEEPS_BETWEEN_CHECKS)
+    # At worst, each column takes about as many linear solves as it has entries. Few are that hard.
+    per_call = min(
+        steps_per_call(max(len(S) / 16, 1) * len(identity) ** 5 / 3), _SWEEPS_BETWEEN_CHECKS
+    )
     record, changes = np.zeros((len(S), per_call)), []
     S, penalty, *start = jax.device_put((S, penalty, W, coefficients, guess, kkt, count, record))
     state, columns = Sweeps(*start), inside[:, 0].sum(axis=1).max()
     for done in range(0, max(max_sweeps, 1), per_call):
         limit = min(done + per_call, max_sweeps)
         state = sweep_batch(S, penalty, state, np.float64(tol), np.int64(limit), columns)
-        changes.append(np.asarray(state.changes).max(axis=0))
-        if np.max(np.asarray(state.kkt)) <= tol or run.stop_status:
+        kkt, latest = jax.device_get((state.kkt, state.changes))
+        changes.append(latest)
+        if kkt.max() <= tol or run.stop_status:
             break
-    return jax.device_get(state)._replace(changes=np.concatenate(changes))
+    precision, sweeps = jax.device_get((state.precision, state.done))
+    return SmallSolutions(precision, kkt, sweeps, np.hstack(changes))

@@ -1,25 +1,23 @@
-"""The column method with a truncated list of W for each column, a batch at a time.
+"""Sweeps on a truncated W that stays on the device. A sweep reads back a few numbers a column."""
 
-Each column of a batch has a line of scratch cells, one for each variable. Only the cells that
-its neighbours' lists name are touched, and they are left at zero.
-"""
-
-from functools import partial
-from typing import NamedTuple
+from functools import cache, partial
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
-from jax import lax
 
 from squicx.protocol.columns import Regressions, SparseState
+from squicx.protocol.resident import Snapshot
 from squicx.protocol.sparse import locate, row_indices, with_values
-from squicx.protocol.types import Array
+from squicx.protocol.types import Array, PenaltyForm
 from squicx.runtime.run import Run, spans
-from squicx_jax.lasso import MAX_ROUNDS, solve_easy_lassos
-from squicx_jax.row_pool import Piece, RowPool
-from squicx_jax.shapes import bucket, padded, require_memory, steps_per_call
+from squicx_jax import lists
+from squicx_jax.columns_filled import FilledSweeps, is_filled
+from squicx_jax.device import Scope
+from squicx_jax.memory import require_memory
+from squicx_jax.row_pool import RowPool
+from squicx_jax.shapes import bucket, padded, steps_per_call
 
 _COLUMNS_PER_CALL = 4096
 _LARGEST_BATCH = 128
@@ -27,247 +25,141 @@ _SCRATCH_CELLS = 2**22
 _CROSS_ENTRIES = 2**20
 # About how often a hard batch passes over its cross entries, in gradient steps and rounds.
 _PASSES_PER_BATCH = 60
-# A candidate this near its bound joins the working set, which saves most second rounds.
-_NEAR = 0.05
-# An index and a value, on the host and twice on the device.
-_BYTES_PER_ENTRY = 3 * 12
+# An index and a value, in a pool that may be half empty.
+_BYTES_PER_ENTRY = 2 * 12
 
 
-class _State(NamedTuple):
-    """`beta` lines up with the known entries. `new` and `old` are the scratch cells."""
+class SparseSweeps:
+    """By lists, and from the sweep at which W has filled in, by whole rows."""
 
-    W: RowPool
-    beta: jax.Array
-    pivots: jax.Array
-    is_open: jax.Array
-    change: jax.Array
-    new: jax.Array
-    old: jax.Array
+    def __init__(
+        self, penalty: PenaltyForm, start: SparseState, run: Run, scope: Scope, narrowest: Any
+    ) -> None:
+        self._penalty, self._run, self._scope, self._narrowest = penalty, run, scope, narrowest
+        self._start: sp.csr_array = start.regressions.coefficients
+        self._sweeps: _ListSweeps | FilledSweeps = _ListSweeps(penalty, start, run, scope)
+        self._covariance: sp.csr_array | None = start.W
+        self.entries = start.W.nnz
 
+    def sweep(self, known: sp.csr_array, accuracy: float, drop: float) -> float:
+        old, penalty, run = self._sweeps, self._penalty, self._run
+        with self._scope():
+            if isinstance(old, _ListSweeps) and is_filled(old.visits, penalty, run):
+                given = old.W, self._start, known, penalty, run, self._scope, self._narrowest
+                self._sweeps = FilledSweeps(*given)
+            del old
+            change = self._sweeps.sweep(known, accuracy, drop)
+        # From now on W's bounds show where the coefficients are, so whole rows need none to start.
+        self._start, self._covariance = sp.csr_array(known.shape), None
+        self.entries = self._sweeps.entries
+        return change
 
-class _Batch(NamedTuple):
-    """Some columns (-1 for none) and their candidates: the cell, S and penalty of each."""
+    def snapshot(self) -> Snapshot:
+        return self._sweeps.snapshot()
 
-    columns: jax.Array
-    variables: jax.Array
-    cells: jax.Array
-    S: jax.Array
-    penalty: jax.Array
-
-
-class _Round(NamedTuple):
-    """`members` is the working set. `beta` and `w` have a place for every candidate."""
-
-    members: jax.Array
-    beta: jax.Array
-    w: jax.Array
-    is_open: jax.Array
-    number: jax.Array
-
-
-def _cells(W: RowPool, piece: Piece, per_column: int) -> jax.Array:
-    """Each entry's scratch cell. Those of the padding are out of range."""
-    cells = piece.owners // per_column * len(W.starts) + W.cols[piece.places]
-    return jnp.where(piece.exists, cells, np.iinfo(np.int32).max)
+    def covariance(self) -> sp.csr_array:
+        if self._covariance is None:
+            with self._scope():
+                self._covariance = self._sweeps.covariance()
+        return self._covariance
 
 
-def _regress(
-    W: RowPool, batch: _Batch, slots: jax.Array, first: _Round, accuracy: jax.Array
-) -> _Round:
-    """Solve the batch's lassos. `slots` holds one more than each candidate's place."""
-    (count, width), length = first.members.shape, batch.S.shape[1]
-    lines = jnp.arange(count)[:, None]
+class _ListSweeps:
+    """W's lists hold its diagonal too. `_beta` lines up with the known entries."""
 
-    def spread(cross: jax.Array, piece: Piece) -> jax.Array:
-        slot = slots.at[_cells(W, piece, width)].get(mode="fill", fill_value=0).astype(int)
-        places = jnp.where(slot > 0, piece.owners * length + slot - 1, cross.size)
-        return cross.at[places].set(W.values[piece.places], mode="drop")
+    def __init__(self, penalty: PenaltyForm, start: SparseState, run: Run, scope: Scope) -> None:
+        self._form, self._run, self._scope = penalty, run, scope
+        self._size, self.entries = start.W.shape[0], start.W.nnz
+        self._height = bucket(self._size, 1024)
+        self._known: sp.csr_array | None = None
+        self._snapshot = Snapshot.of(start.regressions)
+        coefficients = start.regressions.coefficients
+        pattern = coefficients if coefficients.nnz else start.W
+        self._active = np.diff(pattern.indptr)
+        self.visits = float(np.diff(start.W.indptr)[pattern.indices].sum())
+        W = start.W + sp.eye_array(self._size, format="csr")
+        self.W = RowPool.of(W, self._height, self._capacity(3 * W.nnz))
 
-    def solve(old: _Round) -> _Round:
-        nearness = jnp.abs(batch.S - old.w) - (1 - _NEAR) * batch.penalty
-        scores = jnp.where(old.beta != 0, jnp.inf, nearness).astype(jnp.float32)
-        best, members = lax.top_k(scores, width)
-        rows = jnp.where(best >= 0, batch.variables[lines, members], -1)
-        cross = W.visit(rows.ravel(), spread, jnp.zeros(count * width * length))
-        cross = cross.reshape(count, width, length)
-        gram = jnp.take_along_axis(cross, members[:, None, :], axis=2, mode="clip")
-        gram = (gram + gram.mT) / 2
-        penalty = jnp.where(rows >= 0, batch.penalty[lines, members], jnp.inf)
-        target, beta = batch.S[lines, members], old.beta[lines, members]
-        beta = solve_easy_lassos(gram, target, penalty, beta, accuracy)
-        w = jnp.einsum("jk,jki->ji", beta, cross)
-        is_member = jnp.zeros(w.shape, bool).at[lines, members].set(rows >= 0)
-        is_open = (~is_member & (jnp.abs(batch.S - w) > batch.penalty + accuracy)).any(axis=1)
-        beta = jnp.zeros_like(w).at[lines, members].set(beta)
-        return _Round(members, beta, w, is_open, old.number + 1)
+    def _capacity(self, entries: int) -> int:
+        entries = max(entries, 64 * self._size)
+        require_memory(self._run, entries * _BYTES_PER_ENTRY, "The inverse fills in, and")
+        return bucket(entries, 2**18, 4 if entries < 2**24 else 2)
 
-    def goes_on(state: _Round) -> jax.Array:
-        has_room = jnp.sum(state.beta != 0, axis=1) < width - width // 8
-        return (state.number == 0) | (state.is_open & has_room).any() & (state.number < MAX_ROUNDS)
-
-    return lax.while_loop(goes_on, solve, first)
-
-
-def _rewrite(state: _State, batch: _Batch, solved: _Round, drop: jax.Array) -> _State:
-    """Append the batch's new lists to W, and clear the scratch cells."""
-    W, (count, width) = state.W, solved.members.shape
-    lines = jnp.arange(count)
-    beta = solved.beta[lines[:, None], solved.members]
-    rows = jnp.where(beta != 0, batch.variables[lines[:, None], solved.members], -1)
-
-    def add(new: jax.Array, piece: Piece) -> jax.Array:
-        terms = beta.ravel()[piece.owners] * W.values[piece.places]
-        return new.at[_cells(W, piece, width)].add(terms, mode="drop")
-
-    new = W.visit(rows.ravel(), add, state.new)
-    diagonal = jnp.where(batch.columns >= 0, lines * len(W.starts) + batch.columns, len(new))
-    new = new.at[diagonal].set(1, mode="drop")
-
-    def collect(carry: tuple[_State, jax.Array], piece: Piece) -> tuple[_State, jax.Array]:
-        now, counts = carry
-        cells = _cells(now.W, piece, width + 1).ravel()
-        value, before = (part.at[cells].get(mode="fill", fill_value=0) for part in now[-2:])
-        # Of the entries that name one cell, the one whose mark stays there speaks for it.
-        marks = jnp.arange(1.0, len(cells) + 1)
-        old = now.old.at[cells].set(marks + 0 * before, mode="drop")
-        is_kept = (old.at[cells].get(mode="fill", fill_value=0) == marks) & (jnp.abs(value) > drop)
-        change = jnp.max(jnp.abs(value - before) - drop * (before == 0))
-        ranks = jnp.cumsum(is_kept)
-        places = jnp.where(is_kept, now.W.end + ranks - 1, len(W.cols))
-        line, col = jnp.divmod(cells, len(W.starts))
-        pool = now.W._replace(
-            cols=now.W.cols.at[places].set(col.astype(np.int32), mode="drop"),
-            values=now.W.values.at[places].set(value, mode="drop"),
-            end=now.W.end + ranks[-1],
+    def _learn(self, known: sp.csr_array) -> None:
+        entries = bucket(max(known.nnz, 8 * self._size), 2**15, 4)
+        coefficients = self._snapshot.fetch().coefficients
+        places, beta = (
+            locate(known, row_indices(coefficients), coefficients.indices),
+            np.zeros(entries),
         )
-        zeros = 0.0 * ranks
-        new, old = (part.at[cells].set(zeros, mode="drop") for part in (now.new, old))
-        now = now._replace(W=pool, change=jnp.maximum(now.change, change), new=new, old=old)
-        return now, counts.at[line].add(is_kept.astype(int), mode="drop")
-
-    # A column's own old list is visited too, for its diagonal and for the entries that it loses.
-    sources = jnp.concatenate([rows, batch.columns[:, None]], axis=1).ravel()
-    state, counts = W.visit(sources, collect, (state._replace(new=new), jnp.zeros(count, int)))
-    columns = jnp.where(batch.columns >= 0, batch.columns, len(W.starts))
-    return state._replace(
-        W=state.W._replace(
-            starts=W.starts.at[columns].set(W.end + jnp.cumsum(counts) - counts, mode="drop"),
-            counts=W.counts.at[columns].set(counts, mode="drop"),
-        ),
-        pivots=state.pivots.at[columns].set(1 - jnp.sum(solved.beta * solved.w, 1), mode="drop"),
-        is_open=state.is_open.at[columns].set(solved.is_open, mode="drop"),
-    )
-
-
-@partial(jax.jit, static_argnames=("length", "width"), donate_argnames="state")
-def update_columns(
-    state: _State,
-    known: RowPool,
-    penalty: jax.Array,
-    batches: jax.Array,
-    accuracy: jax.Array,
-    drop: jax.Array,
-    length: int,
-    width: int,
-) -> _State:
-    """Update columns of at most `length` candidates, with working sets of `width`."""
-    height, count = len(known.starts), batches.shape[1]
-
-    def update(number: jax.Array, state: _State) -> _State:
-        columns, W = batches[number], state.W
-        exists = jnp.arange(length) < jnp.where(columns >= 0, known.counts[columns], 0)[:, None]
-        places = jnp.where(exists, known.starts[columns, None] + jnp.arange(length), len(penalty))
-        variables, S, limits, beta = (
-            part.at[places].get(mode="fill", fill_value=fill)
-            for part, fill in (
-                (known.cols, -1),
-                (known.values, 0),
-                (penalty, np.inf),
-                (state.beta, 0),
-            )
+        beta[places[places >= 0]] = coefficients.data[places >= 0]
+        penalty, self._beta = jax.device_put(
+            (padded(self._form.of_stored(known), (entries,)), beta)
         )
-        cells = jnp.where(exists, jnp.arange(count)[:, None] * height + variables, len(state.new))
-        batch = _Batch(columns, variables, cells, S, limits)
+        self._known, self._problem = known, (RowPool.of(known, self._height, entries), penalty)
 
-        def recall(old: jax.Array, piece: Piece) -> jax.Array:
-            return old.at[_cells(W, piece, 1)].set(W.values[piece.places], mode="drop")
+    def sweep(self, known: sp.csr_array, accuracy: float, drop: float) -> float:
+        if known is not self._known:
+            self._learn(known)
+        cells = self._height * min(_LARGEST_BATCH, max(4, _SCRATCH_CELLS // self._height))
+        limits = jax.device_put((np.float64(max(accuracy, 1e-15)), np.float64(drop)))
+        capacity = self._capacity(3 * (self.entries + self._size))
+        while True:
+            state = lists.fresh_state(self.W, self._beta, capacity, cells)
+            state = self._update_all(state, np.diff(known.indptr), limits)
+            if (end := int(state.W.end)) <= capacity:
+                break
+            capacity = self._capacity(2 * end)
+        counts, active = jax.device_get(lists.tally(state, self._problem[0]))
+        tally, self.W, self._beta = lists.Tally(*counts.tolist()), state.W, state.beta
+        self.entries, self.visits = int(tally.entries) - self._size, tally.visits
+        self._active = active[: self._size]
+        fetch = cache(partial(_regressions, known, state.beta, state.pivots, self._scope))
+        self._snapshot = Snapshot(int(tally.coefficients), tally.failed > 0, fetch)
+        return tally.change
 
-        old = W.visit(columns, recall, state.old)
-        slots = state.new.at[cells].set(jnp.arange(1.0, length + 1), mode="drop")
-        w, members = old.at[cells].get(mode="fill", fill_value=0), jnp.zeros((count, width), "i4")
-        first = _Round(members, beta, w, jnp.ones(count, bool), jnp.array(0))
-        solved = _regress(W, batch, slots, first, accuracy)
-        beta = state.beta.at[places].set(solved.beta, mode="drop")
-        new = slots.at[cells].set(0.0 * solved.number, mode="drop")
-        return _rewrite(state._replace(beta=beta, new=new, old=old), batch, solved, drop)
+    def _update_all(self, state: lists.State, candidates: Array, limits: Any) -> lists.State:
+        """Columns go in groups of one shape. Those whose working set fills up go again, wider."""
+        lengths, widths = _class_of(candidates), _class_of(self._active + self._active // 4)
+        most = min(_COLUMNS_PER_CALL, self._height)
+        # Shuffled, since neighbours in one batch do not see each other's new lists.
+        left = np.random.default_rng(0).permutation(self._size)
+        while len(left):
+            shapes = lengths[left] * 2**32 + np.minimum(widths, lengths)[left]
+            for shape in np.unique(shapes):
+                group, (length, width) = left[shapes == shape], divmod(int(shape), 2**32)
+                count = min(len(state.new) // self._height, _CROSS_ENTRIES // (length * width))
+                count = max(count, 1)
+                per_call = count * steps_per_call(_PASSES_PER_BATCH * count * length * width)
+                for span in spans(len(group), min(per_call, most)):
+                    self._run.check()
+                    batches = padded(group[slice(*span)], (most,), -1, np.int32).reshape(-1, count)
+                    given = *self._problem, batches, *limits, length, width
+                    state = lists.update_columns(state, *given)
+                    if int(state.W.end) > len(state.W.cols):
+                        return state
+            left = left[jax.device_get(state.is_open)[left] & (widths < lengths)[left]]
+            widths[left] *= 4
+        return state
 
-    return lax.fori_loop(0, jnp.sum(batches[:, 0] >= 0), update, state)
+    def snapshot(self) -> Snapshot:
+        return self._snapshot
+
+    def covariance(self) -> sp.csr_array:
+        W = self.W.to_matrix(self._size)
+        W.data[W.indices == row_indices(W)] = 0
+        W.eliminate_zeros()
+        return W
 
 
-def sparse_sweep(
-    known: sp.csr_array, penalty: Array, state: SparseState, accuracy: float, drop: float, run: Run
-) -> tuple[SparseState, float]:
-    size = known.shape[0]
-    height, entries = bucket(size, 1024), bucket(max(known.nnz, 8 * size), 2**15, 4)
-    problem = RowPool.of(known, height, entries), jax.device_put(padded(penalty, (entries,)))
-    coefficients = state.regressions.coefficients
-    places = locate(known, row_indices(coefficients), coefficients.indices)
-    beta = np.zeros(entries)
-    beta[places[places >= 0]] = coefficients.data[places >= 0]
-    active = np.diff((coefficients if coefficients.nnz else state.W).indptr)
-    W = state.W + sp.eye_array(size, format="csr")
-    cells = height * min(_LARGEST_BATCH, max(4, _SCRATCH_CELLS // height))
-    needed = max(3 * W.nnz, 64 * size)
-    while True:
-        require_memory(run, needed * _BYTES_PER_ENTRY / 2, "The inverse fills in, and")
-        pool = RowPool.of(W, height, bucket(needed, 2**18, 4 if needed < 2**24 else 2))
-        columns = np.ones(height), np.zeros(height, bool)
-        scratch = padded(beta[:0], (cells,)), padded(beta[:0], (cells,))
-        first = _State(pool, *jax.device_put((beta, *columns, np.float64(0), *scratch)))
-        last = _sweep(first, problem, known, active, accuracy, drop, run)
-        if int(last.W.end) <= len(last.W.cols):
-            break
-        needed = 2 * int(last.W.end)
-    W = last.W.to_matrix(size)
-    W.data[W.indices == row_indices(W)] = 0
-    W.eliminate_zeros()
-    coefficients = with_values(known, np.asarray(last.beta)[: known.nnz]).copy()
+def _regressions(
+    known: sp.csr_array, beta: jax.Array, pivots: jax.Array, scope: Scope
+) -> Regressions:
+    with scope():
+        values, own = jax.device_get((beta, pivots))
+    coefficients = with_values(known, values[: known.nnz]).copy()
     coefficients.eliminate_zeros()
-    regressions = Regressions(coefficients, np.array(last.pivots)[:size])
-    return SparseState(W, regressions), float(last.change)
-
-
-def _sweep(
-    state: _State,
-    problem: tuple[RowPool, jax.Array],
-    known: sp.csr_array,
-    active: Array,
-    accuracy: float,
-    drop: float,
-    run: Run,
-) -> _State:
-    """Columns go in groups of one shape. Those whose working set fills up go again, wider."""
-    limits = np.float64(max(accuracy, 1e-15)), np.float64(drop)
-    lengths, widths = _class_of(np.diff(known.indptr)), _class_of(active + active // 4)
-    # Shuffled, since neighbours in one batch do not see each other's new lists.
-    left = np.random.default_rng(0).permutation(len(active))
-    while len(left):
-        shapes = lengths[left] * 2**32 + np.minimum(widths, lengths)[left]
-        for shape in np.unique(shapes):
-            group, (length, width) = left[shapes == shape], divmod(int(shape), 2**32)
-            count = min(len(state.new) // len(state.pivots), _CROSS_ENTRIES // (length * width))
-            count = max(count, 1)
-            per_call = count * steps_per_call(_PASSES_PER_BATCH * count * length * width)
-            for span in spans(len(group), min(per_call, _COLUMNS_PER_CALL)):
-                run.check()
-                batches = padded(group[slice(*span)], (_COLUMNS_PER_CALL,), -1, np.int32)
-                batches = batches.reshape(-1, count)
-                state = update_columns(state, *problem, batches, *limits, length, width)
-                if int(state.W.end) > len(state.W.cols):
-                    return state
-        left = left[np.asarray(state.is_open)[left] & (widths < lengths)[left]]
-        widths[left] *= 4
-    return state
+    return Regressions(coefficients, np.array(own[: known.shape[0]]))
 
 
 def _class_of(counts: Array) -> Array:

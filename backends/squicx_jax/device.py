@@ -2,8 +2,8 @@
 
 import threading
 import zlib
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -13,8 +13,10 @@ from jax.experimental.compilation_cache import compilation_cache
 
 from squicx.errors import InputError
 from squicx.runtime.paths import user_path
+from squicx_jax.memory import exhaustion_stops
 
 Device = Any
+Scope = Callable[[], AbstractContextManager[None]]
 
 _ZSTD_MARK = b"\x28\xb5\x2f\xfd"
 
@@ -37,11 +39,17 @@ def find_devices(request: str) -> list[Device]:
     return devices
 
 
+def is_accelerated() -> bool:
+    """Whether the present scope's device wants large steps, and not those that suit a cache."""
+    return jax.config.values["jax_default_device"].platform != "cpu"
+
+
 @contextmanager
 def kernel_settings(device: Device, folder: str | Path | None) -> Iterator[None]:
     """What the kernels assume, on this thread only, whatever the caller has configured."""
     with ExitStack() as stack:
         for setting in (
+            exhaustion_stops(device),
             jax.enable_x64(True),
             jax.default_device(device),
             jax.default_matmul_precision("highest"),

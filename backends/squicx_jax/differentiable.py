@@ -15,12 +15,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.linalg import cho_solve
 from jax.scipy.sparse.linalg import cg
-from jax.typing import ArrayLike
 
 from squicx.errors import ConvergenceWarning, InputError
-from squicx_jax.columns_small import Sweeps, sweep_until
+from squicx_jax.dense_inputs import checked_inputs, symmetric_penalty
+from squicx_jax.linalg import definite_inverse
+from squicx_jax.small_problems import Sweeps, sweep_until
 
 _GRADIENT_STEPS = 1000
 
@@ -34,8 +34,8 @@ class Outcome(NamedTuple):
 
 
 def glasso(
-    S: ArrayLike,
-    alpha: ArrayLike,
+    S: Any,
+    alpha: Any,
     *,
     penalize_diagonal: bool = False,
     tol: float | None = None,
@@ -47,8 +47,10 @@ def glasso(
     It works under `jax.jit`, `jax.vmap`, `jax.grad` and `jax.jvp`, in the precision of its input.
 
     Args:
-        S: A positive semidefinite p x p covariance matrix. Its symmetric part is used.
-        alpha: The penalty: a number or a p x p array. Infinity forces a zero.
+        S: A positive semidefinite p x p covariance matrix, as an array, a frame or a
+            `squicx.Covariance`. Its symmetric part is used.
+        alpha: The penalty, as for `squicx.glasso`: a number, a `squicx.Penalty`, or a p x p array
+            that is symmetric or has only one triangle. Infinity forces a zero.
         penalize_diagonal: Whether the penalty applies to the diagonal too.
         tol: The `kkt` to reach: by default 1e-4 in float32 and 1e-9 in float64.
         max_iter: The most sweeps over the columns.
@@ -58,9 +60,7 @@ def glasso(
         The dense p x p precision matrix, or with `full_output` that and the outcome. A traced
         call cannot raise or warn: bad values give NaN, and only the outcome shows an early stop.
     """
-    S, alpha = _as_floats(S, alpha)
-    if not isinstance(S, jax.core.Tracer) and not isinstance(alpha, jax.core.Tracer):
-        _check_values(np.asarray(S), np.asarray(alpha), penalize_diagonal)
+    S, alpha = checked_inputs(S, alpha, penalize_diagonal)
     if tol is None:
         tol = 1e-9 if S.dtype == jnp.float64 else 1e-4
     for name, value in (("tol", tol), ("max_iter", max_iter)):
@@ -78,41 +78,12 @@ def glasso(
     return (precision, outcome) if full_output else precision
 
 
-def _as_floats(S: ArrayLike, alpha: ArrayLike) -> tuple[jax.Array, jax.Array]:
-    S, alpha = jnp.asarray(S), jnp.asarray(alpha)
-    if S.ndim != 2 or S.shape[0] != S.shape[1] or S.size == 0:
-        raise InputError(
-            f"S must be a square matrix, not of shape {S.shape}. For a stack, use jax.vmap."
-        )
-    if alpha.shape not in ((), S.shape):
-        raise InputError(f"alpha must be a number or of shape {S.shape}, not {alpha.shape}.")
-    if jnp.iscomplexobj(S) or jnp.iscomplexobj(alpha):
-        raise InputError("S and alpha must be real, not complex.")
-    is_narrow = jnp.issubdtype(S.dtype, jnp.floating) and S.dtype != jnp.float64
-    dtype = jnp.float32 if is_narrow else jnp.result_type(float)
-    return S.astype(dtype), alpha.astype(dtype)
-
-
-def _check_values(S: np.ndarray, alpha: np.ndarray, penalize_diagonal: bool) -> None:
-    if not np.isfinite(S).all():
-        place = tuple(np.argwhere(~np.isfinite(S))[0].tolist())
-        raise InputError(f"S is not finite at {place}. Remove or fill the missing values first.")
-    if not (alpha >= 0).all():
-        raise InputError(f"alpha must be zero or more, not {alpha.min()}.")
-    added = np.diagonal(np.broadcast_to(alpha, S.shape)) if penalize_diagonal else 0
-    if np.isinf(added).any():
-        raise InputError("alpha cannot be infinite on the diagonal. Use penalize_diagonal=False.")
-    if (flat := np.flatnonzero(np.diagonal(S) + added <= 0)).size:
-        raise InputError(f"Variable {flat[0]} has no positive variance in S. Remove it.")
-
-
 @partial(jax.jit, static_argnames="penalize_diagonal")
 def solve_dense(
     S: jax.Array, alpha: jax.Array, tol: jax.Array, max_iter: jax.Array, penalize_diagonal: bool
 ) -> tuple[jax.Array, Outcome]:
     is_diagonal = np.eye(len(S), dtype=bool)
-    alpha = jnp.broadcast_to(alpha, S.shape)
-    alpha, S = (alpha + alpha.T) / 2, (S + S.T) / 2
+    alpha, S = symmetric_penalty(jnp.broadcast_to(alpha, S.shape)), (S + S.T) / 2
     if penalize_diagonal:
         S += jnp.where(is_diagonal, alpha, 0)
     is_valid = jnp.all(alpha >= 0)
@@ -146,7 +117,9 @@ def _optimum(
     is_valid = jnp.isfinite(S).all() & (penalty >= 0).all() & (roots > 0).all()
     kkt, W = jnp.array(jnp.inf, S.dtype), (1 - share) * S + share * identity
     first = Sweeps(W, jnp.zeros_like(S), identity, kkt, jnp.array(0), jnp.zeros(1, S.dtype))
-    last = sweep_until(S, penalty, first, tol, jnp.where(is_valid, max_iter, 0), len(S))
+    stack = jax.tree.map(lambda part: part[None], (S, penalty, first))
+    last = sweep_until(*stack, tol, jnp.where(is_valid, max_iter, 0), len(S))
+    last = jax.tree.map(lambda part: part[0], last)
     # A small residual proves that a minimum exists only if W stays definite within it.
     reach = last.kkt * len(S) * jnp.abs(last.precision).sum(axis=1).max()
     kkt = jnp.where((share > 0) | (reach < 1) | (last.kkt > tol), last.kkt, jnp.inf)
@@ -161,7 +134,7 @@ def _derivative(primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...])
     roots = lax.stop_gradient(jnp.sqrt(jnp.diagonal(primals[0])))
     units = jnp.outer(roots, roots)
     T, support = precision * units, precision != 0
-    W = cho_solve((jnp.linalg.cholesky(T), True), jnp.eye(len(T), dtype=T.dtype))
+    W = definite_inverse(T)
     push = -(tangents[0] + tangents[1] * jnp.sign(precision)) / units
 
     def sandwich(outer: jax.Array, inner: jax.Array) -> jax.Array:

@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 from jax import lax
-from jax.scipy.linalg import solve_triangular
 
 from squicx.protocol.newton import UPDATE_SHARE, Factor, Inverse, SeriesPass
 from squicx.protocol.sparse import row_indices
 from squicx.protocol.types import Array
 from squicx.runtime.run import Run
-from squicx_jax.shapes import fine_bucket, padded, require_memory
+from squicx_jax.linalg import lower_inverse
+from squicx_jax.memory import require_memory
+from squicx_jax.shapes import fine_bucket, padded
 from squicx_jax.tiles import Pattern, Plan, multiply, tile_capacity, tile_keys, tile_values
 
 # Larger tiles are taken when they cut the number of tiles by more than these weights.
@@ -36,7 +37,7 @@ def split_factor(
     """The inverse root of D, and E. Tile k is in block column `col[k]`, headed by `diagonal`."""
     identity, heads = jnp.eye(lower.shape[1]), lower[diagonal]
     if blocked:
-        roots = solve_triangular(heads, jnp.broadcast_to(identity, heads.shape), lower=True)
+        roots = jax.vmap(lower_inverse)(heads)
     else:
         roots = identity / jnp.diagonal(heads, axis1=1, axis2=2)[:, None]
     E = -lower @ roots[col]
@@ -147,7 +148,7 @@ def _large_entries(upper: _Tiled, drop: float, order: Array) -> sp.csr_array:
 def _inverse_root(lower: jax.Array) -> jax.Array:
     """By halves, which skips the zeros that one triangular solve would work through."""
     if len(lower) <= _WHOLE_UP_TO:
-        return solve_triangular(lower, jnp.eye(len(lower)), lower=True)
+        return lower_inverse(lower)
     half = len(lower) // 2
     top, bottom = _inverse_root(lower[:half, :half]), _inverse_root(lower[half:, half:])
     corner = -bottom @ (lower[half:, :half] @ top)
@@ -175,6 +176,7 @@ def dense_inverse(factor: Factor, run: Run) -> Array:
     run.check()
     size = len(factor.order)
     side = fine_bucket(size, 128)
+    require_memory(run, 4 * 8 * side**2, "A dense inverse")
     lower = padded(factor.lower.toarray(order="C"), (side, side))
     lower[np.arange(size, side), np.arange(size, side)] = 1
     W = whole_inverse(lower, padded(np.argsort(factor.order), (side,), dtype=np.int32))

@@ -1,16 +1,17 @@
-"""The lasso inside a column update."""
+"""The lassos inside column updates, many at a time."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import cho_solve
+
+from squicx_jax.linalg import one_by_one_on_cpu, solve_by_cholesky
 
 # A column takes in new violators at most this often in one update.
 MAX_ROUNDS = 40
-_GRADIENT_STEPS = 60
+# On real data, 10 to 35 steps settle a lasso.
+GRADIENT_STEPS = 60
 
 
 def soft_threshold(values: jax.Array, threshold: jax.Array) -> jax.Array:
@@ -24,9 +25,10 @@ def violations(point: jax.Array, gradient: jax.Array, penalty: jax.Array) -> jax
 
 
 class Lasso(NamedTuple):
-    """Minimise `beta' gram beta / 2 - beta' target + penalty' |beta|`.
+    """Minimise `beta' gram beta / 2 - beta' target + penalty' |beta|`, or a stack of such.
 
     `gram` has a unit diagonal. An infinite penalty holds a coefficient at zero, as for padding.
+    No lasso's answer depends on the others in its stack.
     """
 
     gram: jax.Array
@@ -34,68 +36,66 @@ class Lasso(NamedTuple):
     penalty: jax.Array
 
     def gradient(self, beta: jax.Array) -> jax.Array:
-        return self.gram @ beta - self.target
+        return jnp.einsum("...ij,...j->...i", self.gram, beta) - self.target
 
     def residual(self, beta: jax.Array, gradient: jax.Array) -> jax.Array:
-        return jnp.max(jnp.abs(violations(beta, gradient, self.penalty)))
+        return jnp.max(jnp.abs(violations(beta, gradient, self.penalty)), axis=-1)
 
-    def solve(self, beta: jax.Array, accuracy: jax.Array) -> jax.Array:
-        return self.solve_within(beta, accuracy, 4 * len(beta))[0]
-
-    def solve_within(
+    def solve(
         self, beta: jax.Array, accuracy: jax.Array, most: jax.Array | int
     ) -> tuple[jax.Array, jax.Array]:
-        """Gradient steps settle most problems. The ill-conditioned go on to linear solves, of
-        which `most` are allowed. Also returns how many it made."""
-        rounding = 4 * jnp.finfo(beta.dtype).eps * (1 + jnp.sum(jnp.abs(beta)))
+        """Gradient steps settle most of a stack. The ill-conditioned go on to linear solves, of
+        which each is allowed `most`. Also returns how many each made."""
+        rounding = 4 * jnp.finfo(beta.dtype).eps * (1 + jnp.sum(jnp.abs(beta), axis=-1))
         accuracy = jnp.maximum(accuracy, rounding).astype(beta.dtype)
-        return _active_set(self, _accelerated_gradient(self, beta, accuracy), accuracy, most)
+        beta, is_open = self.descend(beta, accuracy, GRADIENT_STEPS)
+        allowed = jnp.where(is_open, most, 0).astype(jnp.int32)
+        return lax.cond(
+            is_open.any(),
+            lambda: jax.vmap(one_by_one_on_cpu(_active_set))(self, beta, accuracy, allowed),
+            lambda: (beta, allowed),
+        )
+
+    def descend(
+        self, beta: jax.Array, accuracy: jax.Array, most: int
+    ) -> tuple[jax.Array, jax.Array]:
+        """Proximal gradient steps alone, which ask no factorisation of a truncated `gram`.
+
+        Their lengths are Barzilai and Borwein's (1988), which take about half as many steps as
+        momentum does. Also returns which lassos are not yet solved.
+        """
+
+        def step(old: _Steps) -> _Steps:
+            length = old.length[:, None]
+            new = soft_threshold(old.beta - length * old.gradient, length * self.penalty)
+            new = jnp.where(old.is_open[:, None], new, old.beta)
+            gradient, move = self.gradient(new), new - old.beta
+            turn = jnp.where(move != 0, gradient - old.gradient, 0)
+            moved, met, turned = jnp.stack([move * move, move * turn, turn * turn]).sum(axis=-1)
+            long, short = moved / met, met / turned
+            length = jnp.where(met > 0, jnp.where(2 * short < long, short, long), old.length)
+            is_open = old.is_open & (self.residual(new, gradient) > accuracy)
+            return _Steps(new, gradient, length, is_open, old.number + 1)
+
+        gradient = self.gradient(beta)
+        length = jnp.full(len(beta), 4 / max(beta.shape[1], 8), beta.dtype)
+        first = _Steps(beta, gradient, length, self.residual(beta, gradient) > accuracy, 0)
+        last = lax.while_loop(lambda now: now.is_open.any() & (now.number < most), step, first)
+        # Such steps may rise on their way, so one that was cut short may be worse than its start.
+        move, sizes = last.beta - beta, jnp.abs(last.beta) - jnp.abs(beta)
+        rise = (
+            move * (gradient + last.gradient) / 2 + jnp.where(sizes != 0, self.penalty, 0) * sizes
+        )
+        is_open = last.is_open | ~jnp.isfinite(move).all(axis=-1)
+        return jnp.where((is_open & ~(rise.sum(axis=-1) < 0))[:, None], beta, last.beta), is_open
 
 
-def solve_easy_lassos(
-    gram: jax.Array, target: jax.Array, penalty: jax.Array, beta: jax.Array, accuracy: jax.Array
-) -> jax.Array:
-    """By gradient steps alone, which ask no factorisation of a truncated `gram`."""
-    solve = partial(_accelerated_gradient, accuracy=accuracy, most=10 * _GRADIENT_STEPS)
-    return jax.vmap(solve)(Lasso(gram, target, penalty), beta)
-
-
-class _Momentum(NamedTuple):
+class _Steps(NamedTuple):
     beta: jax.Array
     gradient: jax.Array
-    ahead: jax.Array
-    gradient_ahead: jax.Array
-    curvature: jax.Array
-    streak: jax.Array
-    steps: jax.Array
-
-
-def _accelerated_gradient(
-    lasso: Lasso, beta: jax.Array, accuracy: jax.Array, most: int = _GRADIENT_STEPS
-) -> jax.Array:
-    """FISTA with restarts. A step that meets more curvature than it assumed is taken again."""
-
-    def step(old: _Momentum) -> _Momentum:
-        pulled = old.ahead - old.gradient_ahead / old.curvature
-        beta = soft_threshold(pulled, lasso.penalty / old.curvature)
-        gradient, move = lasso.gradient(beta), beta - old.ahead
-        met = move @ (gradient - old.gradient_ahead) / (move @ move)
-        streak = jnp.where(move @ (beta - old.beta) < 0, 0, old.streak + 1)
-        push = streak / (streak + 3)
-        ahead = beta + push * (beta - old.beta)
-        gradient_ahead = gradient + push * (gradient - old.gradient)
-        taken = _Momentum(beta, gradient, ahead, gradient_ahead, old.curvature, streak, old.steps)
-        retry = old._replace(curvature=jnp.minimum(1.3 * met, len(beta)))
-        new = jax.tree.map(lambda a, b: jnp.where(met > old.curvature, a, b), retry, taken)
-        return new._replace(steps=old.steps + 1)
-
-    def goes_on(state: _Momentum) -> jax.Array:
-        is_open = lasso.residual(state.beta, state.gradient) > accuracy
-        return is_open & (state.steps < most)
-
-    gradient, one = lasso.gradient(beta), jnp.ones((), beta.dtype)
-    first = _Momentum(beta, gradient, beta, gradient, one, 0 * one, jnp.array(0))
-    return lax.while_loop(goes_on, step, first).beta
+    length: jax.Array
+    is_open: jax.Array
+    number: jax.Array | int
 
 
 class _Face(NamedTuple):
@@ -109,7 +109,7 @@ class _Face(NamedTuple):
 
 
 def _active_set(
-    lasso: Lasso, beta: jax.Array, accuracy: jax.Array, most: jax.Array | int
+    lasso: Lasso, beta: jax.Array, accuracy: jax.Array, most: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """Head for the minimum with the signs fixed, and stop where a coefficient reaches zero.
 
@@ -124,7 +124,7 @@ def _active_set(
         slope = jnp.where(is_free, old.gradient + jnp.copysign(lasso.penalty, old.signs), 0)
         gram = jnp.where(is_free[:, None] & is_free, lasso.gram, 0)
         gram += jnp.diag(jnp.where(is_free, ridge, 1).astype(beta.dtype))
-        move = -cho_solve((lax.linalg.cholesky(gram, symmetrize_input=False), True), slope)
+        move = -solve_by_cholesky(gram, slope)
         shrinks = (move * old.signs < 0) & (lasso.penalty > 0)
         reach = jnp.where(shrinks, -old.beta / move, jnp.inf)
         length = jnp.minimum(reach.min(), 1)
@@ -142,6 +142,6 @@ def _active_set(
         is_open = (lasso.residual(face.beta, face.gradient) > accuracy) & ~face.is_final
         return is_open & (face.steps < jnp.minimum(most, 4 * size))
 
-    first = _Face(beta, lasso.gradient(beta), jnp.sign(beta), jnp.array(0), jnp.array(False))
+    first = _Face(beta, lasso.gradient(beta), jnp.sign(beta), jnp.int32(0), jnp.array(False))
     last = lax.while_loop(goes_on, step, first)
     return last.beta, last.steps

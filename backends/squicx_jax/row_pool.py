@@ -52,6 +52,20 @@ class RowPool(NamedTuple):
         indptr = indptr.astype(sp.get_index_dtype(maxval=len(places)))
         return sp.csr_array((values[places], cols[places], indptr), shape=(size, size))
 
+    def compacted(self, capacity: int) -> "RowPool":
+        """The same rows back to back, in new arrays of this length."""
+        starts = jnp.cumsum(self.counts) - self.counts
+
+        def move(new: tuple[jax.Array, jax.Array], piece: Piece) -> tuple[jax.Array, jax.Array]:
+            shift = (starts - self.starts)[piece.owners]
+            places = jnp.where(piece.exists, piece.places + shift, capacity)
+            cols = new[0].at[places].set(self.cols[piece.places], mode="drop")
+            return cols, new[1].at[places].set(self.values[piece.places], mode="drop")
+
+        empty = jnp.zeros(capacity, self.cols.dtype), jnp.zeros(capacity)
+        moved = self.visit(jnp.arange(len(starts)), move, empty)
+        return RowPool(starts, jnp.copy(self.counts), *moved, self.counts.sum())
+
     def visit(self, rows: jax.Array, step: Callable[[Carry, Piece], Carry], carry: Carry) -> Carry:
         """Run `step` over the entries of `rows`, in order. A row of -1 has none.
 

@@ -5,7 +5,7 @@ Each operator takes and gives the pattern's values on or above the diagonal, pad
 
 import weakref
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,9 @@ from squicx.protocol.newton import Symmetric
 from squicx.protocol.sparse import row_indices, with_values
 from squicx.protocol.types import Array
 from squicx.runtime.run import Run
-from squicx_jax.shapes import bucket, fine_bucket, padded, require_memory, segments
+from squicx_jax.device import is_accelerated
+from squicx_jax.memory import fits, require_memory
+from squicx_jax.shapes import bucket, fine_bucket, padded, segments
 from squicx_jax.tiles import SIDES, Pattern, Plan, tile_capacity, tile_keys, tile_values
 
 _ALWAYS_WHOLE = 256
@@ -83,7 +85,7 @@ class Rows(NamedTuple):
             line = jnp.einsum("sep,sp->se", W[upper.cols[k]], WD[upper.rows[k]])
             return lax.dynamic_update_index_in_dim(read, line, k, 0)
 
-        read = lax.fori_loop(0, upper.lines, read_line, jnp.zeros(upper.cols.shape))
+        read = lax.fori_loop(0, upper.lines, read_line, jnp.zeros(upper.cols.shape, W.dtype))
         return jnp.zeros_like(values).at[upper.pairs].set(read, mode="drop")
 
 
@@ -117,17 +119,18 @@ class Sandwich:
         return padded(values[self.upper], (self.capacity,), fill)
 
     def unpack(self, values: jax.Array) -> Array:
-        return np.asarray(values)[self.pair_of]
+        return jax.device_get(values)[self.pair_of]
 
 
 @jax.jit
 def apply_operator(operator: Operator, values: jax.Array) -> jax.Array:
-    return operator.apply(values)
+    """In the precision of the operator's W."""
+    return operator.apply(values.astype(operator.W.dtype)).astype(values.dtype)
 
 
 def sandwich(outer: Symmetric, inner: sp.csr_array, run: Run) -> Array:
     run.check()
-    prepared = prepare(outer, inner, run)
+    prepared = _remembered(outer, inner, run)
     return prepared.unpack(apply_operator(prepared.operator, prepared.pack(inner.data)))
 
 
@@ -135,7 +138,7 @@ def sandwich(outer: Symmetric, inner: sp.csr_array, run: Run) -> Array:
 _prepared: dict[int, tuple[list[Array], Sandwich]] = {}
 
 
-def prepare(W: Symmetric, pattern: sp.csr_array, run: Run) -> Sandwich:
+def _remembered(W: Symmetric, pattern: sp.csr_array, run: Run) -> Sandwich:
     contents = [W.data, W.indices, W.indptr] if isinstance(W, sp.csr_array) else [W.sum(axis=1)]
     contents += [
         pattern.indices,
@@ -146,12 +149,13 @@ def prepare(W: Symmetric, pattern: sp.csr_array, run: Run) -> Sandwich:
     if prepared is None or not all(map(np.array_equal, seen, contents)):
         if prepared is None:
             weakref.finalize(W, _prepared.pop, id(W), None)
-        prepared = _build(W, pattern, run)
+        prepared = prepare(W, pattern, run, np.float64)
         _prepared[id(W)] = [part.copy() for part in contents], prepared
     return prepared
 
 
-def _build(W: Symmetric, pattern: sp.csr_array, run: Run) -> Sandwich:
+def prepare(W: Symmetric, pattern: sp.csr_array, run: Run, dtype: Any) -> Sandwich:
+    """`dtype` is that of a dense W. Tiles are always in float64."""
     size, rows = pattern.shape[0], row_indices(pattern)
     upper = np.flatnonzero(rows <= pattern.indices)
     mirror = with_values(pattern, np.arange(pattern.nnz)).tocsc().data
@@ -162,25 +166,26 @@ def _build(W: Symmetric, pattern: sp.csr_array, run: Run) -> Sandwich:
         max(len(upper), side**2 // 2 + side if side <= _ALWAYS_WHOLE else 0), 2**14, 4
     )
     if isinstance(W, sp.csr_array):
-        can_be_dense = run.fits(4 * 8 * side**2)
+        can_be_dense = fits(4 * 8 * side**2, run)
         if side > _ALWAYS_WHOLE or not can_be_dense:
             cost, tile, places = _best_tiling(W, pattern)
             if cost < _DENSE_COST * pattern.nnz * side or not can_be_dense:
                 tiles = _tiles(W, places[pairs], places, tile, capacity, run)
                 return Sandwich(tiles, upper, pair_of, capacity)
-        W = W.toarray()
+        W = W.astype(dtype).toarray()
+    require_memory(run, 3 * np.dtype(dtype).itemsize * side**2, "The Newton direction")
+    whole = jax.device_put(padded(W, (side, side), dtype=dtype))
     operator: Operator
     if side <= _ALWAYS_WHOLE or pattern.nnz > _WHOLE_FROM * size**2:
         indices = padded(pairs, (2, capacity), side, np.int32)
-        operator = Whole(*jax.device_put((padded(W, (side, side)), *indices)))
+        operator = Whole(whole, *jax.device_put(tuple(indices)))
     else:
-        operator = _rows(W, with_values(pattern, pair_of + 1.0), side, capacity)
+        operator = _rows(whole, with_values(pattern, pair_of + 1.0), capacity)
     return Sandwich(operator, upper, pair_of, capacity)
 
 
-def _rows(W: Array, numbered: sp.csr_array, side: int, capacity: int) -> Rows:
-    whole = jax.device_put(padded(W, (side, side)))
-    line = _CPU_LINE if whole.device.platform == "cpu" else _LINE
+def _rows(whole: jax.Array, numbered: sp.csr_array, capacity: int) -> Rows:
+    side, line = len(whole), _LINE if is_accelerated() else _CPU_LINE
 
     def cut(pattern: sp.csr_array, most: int) -> Segments:
         rows, cols, numbers = segments(pattern, _SEGMENT)

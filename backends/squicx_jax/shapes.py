@@ -7,8 +7,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from squicx.protocol.types import WORK_PER_CHECK, Array
-from squicx.runtime.memory import format_size
-from squicx.runtime.run import Run, Stopped
 
 _ALIGNMENT = 64
 
@@ -37,15 +35,6 @@ def padded(values: Array, shape: tuple[int, ...], fill: float = 0, dtype: Any = 
         result[...] = fill
     result[tuple(map(slice, values.shape))] = values
     return result
-
-
-def require_memory(run: Run, size: float, subject: str) -> None:
-    if not run.fits(size):
-        raise Stopped(
-            "max_memory",
-            f"{subject} needs about {format_size(size)}, and {format_size(run.memory)} is "
-            "allowed. Use a larger alpha.",
-        )
 
 
 def row_places(indptr: Array, rows: Array, width: int) -> tuple[Array, Array]:

@@ -133,7 +133,8 @@ class Bootstrap:
         status, chance, order, complaints = "finished", math.nan, None, []
         try:
             order, drawn = session.autocorrelation, self._draws(session, spec, penalty, halves)
-            for start in range(0, count, per_round := _ROUND_PER_WORKER * resampler.n_jobs):
+            per_worker = resampler.pool * math.ceil(_ROUND_PER_WORKER / resampler.pool)
+            for start in range(0, count, per_round := per_worker * resampler.n_jobs):
                 session.run.report("bootstrap", start / count)
                 some = [*islice(drawn, min(per_round, count - start))]
                 tally.add(some, resampler.fit(some, [penalty], [None] * len(some)))

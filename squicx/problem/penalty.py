@@ -51,6 +51,14 @@ class Penalty:
             raise InputError(f"A penalty's pairs are a dict of (a, b): number: {error}.") from error
         return cls(default, pairs=pairs)
 
+    def _dense(self, names: Sequence[str]) -> Array:
+        """The checked matrix, for `squicx_jax.glasso`. A backend imports nothing from here."""
+        level, (rows, cols, values) = _level_and_entries(self, names)
+        _check_diagonal(rows[(rows == cols) & np.isinf(values)], names)
+        matrix = np.full((len(names), len(names)), level)
+        matrix[rows, cols] = matrix[cols, rows] = values
+        return matrix
+
 
 Alpha: TypeAlias = float | Array | Penalty
 
@@ -77,15 +85,19 @@ def scale_penalty(
     forced = [*np.flatnonzero(np.isinf(diagonal))]
     if isinstance(alpha, Penalty):
         forced += [*rows[on_diagonal & np.isinf(values)]]
-    if forced:
-        raise InputError(
-            f"The penalty on the diagonal is infinite for {names[forced[0]]!r}, but a precision "
-            "matrix has no zero there. Give the diagonal a finite penalty."
-        )
+    _check_diagonal(forced, names)
     overrides = None
     if (pairs := ~on_diagonal).any():
         overrides = scaled(mirrored(rows[pairs], cols[pairs], values[pairs], size), weights)
     return ScaledPenalty(PenaltyForm(level, weights, overrides), diagonal * weights**2)
+
+
+def _check_diagonal(forced: Sequence[int] | Array, names: Sequence[str]) -> None:
+    if len(forced):
+        raise InputError(
+            f"The penalty on the diagonal is infinite for {names[forced[0]]!r}, but a precision "
+            "matrix has no zero there. Give the diagonal a finite penalty."
+        )
 
 
 def penalty_level(alpha: Alpha) -> float | None:

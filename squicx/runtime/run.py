@@ -59,7 +59,7 @@ class Run:
         self.timings: dict[str, float] = defaultdict(float)
         self.started = time.perf_counter()
         self._deadline = self.started + (math.inf if max_seconds is None else max_seconds)
-        self._max_memory = math.inf if max_memory is None else parse_size(max_memory)
+        self.max_memory = math.inf if max_memory is None else parse_size(max_memory)
         self._wants_progress = progress
         self._progress: Progress | None = None
         self._pool: ThreadPoolExecutor | None = None
@@ -86,11 +86,11 @@ class Run:
     @cached_property
     def memory(self) -> float:
         """Bytes that the computation may allocate."""
-        return min(self._max_memory, available_memory())
+        return min(self.max_memory, available_memory())
 
     def fits(self, size: float) -> bool:
         # Asking the system takes longer than a small fit.
-        return size <= min(self._max_memory, 2**24) or size <= self.memory
+        return size <= min(self.max_memory, 2**24) or size <= self.memory
 
     @property
     def stop_status(self) -> Status | None:

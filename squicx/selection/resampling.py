@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -16,12 +17,16 @@ from squicx.problem.samples import Samples
 from squicx.protocol.sparse import submatrix
 from squicx.protocol.types import Array
 from squicx.runtime.memory import parse_size
-from squicx.runtime.run import Run, Stopped
+from squicx.runtime.pool import in_turns
+from squicx.runtime.run import Run, Stopped, spans
 from squicx.runtime.status import Status
 from squicx.selection.spec import Spec
 from squicx.session import Session
 
 Summary = TypeVar("Summary")
+
+# The resamples of a pool are all held at once, each in a few copies.
+_LARGEST_POOL, _POOL_BYTES, _BYTES_PER_CELL = 128, 2**28, 3 * 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,12 +95,13 @@ def keyed_edges(samples: Samples, part: Subsample) -> Callable[[Fit], tuple[Arra
 class Resampler:
     """Runs resamples on threads, or on the backend that `joblib.parallel_config` has set.
 
-    Each resample has one thread, so the results do not depend on how many there are.
+    Each resample has one thread, so the results do not depend on how many there are. Where the
+    backend solves many small problems in one call, a worker takes a whole `pool` of resamples.
     """
 
     def __init__(self, spec: Spec, samples: Samples, run: Run, n_jobs: int | None) -> None:
         self.spec, self.samples, self.run = spec, samples, run
-        self.n_jobs = _job_count(n_jobs, run)
+        self.n_jobs, self.pool = _job_count(n_jobs, run), _pool_size(spec, samples)
 
     def fit(
         self,
@@ -106,11 +112,13 @@ class Resampler:
         """Walk down `levels` on each resample. Raises `Stopped` if a limit cut any short."""
         from joblib import Parallel, delayed
 
-        limits = _Limits.of(self.run, self.spec, min(self.n_jobs, len(resamples)))
-        tasks = [
-            delayed(_walk)(self.spec, self.samples, resample, levels, start, limits)
+        pools = spans(len(resamples), self.pool)
+        limits = _Limits.of(self.run, self.spec, min(self.n_jobs, len(pools)))
+        walks = [
+            partial(_walk, self.spec, self.samples, resample, levels, start, limits)
             for resample, start in zip(resamples, starts, strict=True)
         ]
+        tasks = [delayed(in_turns)(walks[first:last]) for first, last in pools]
         with self.run.phase("resampling"):
             try:
                 outcomes = Parallel(self.n_jobs, prefer="threads")(tasks)
@@ -118,7 +126,7 @@ class Resampler:
                 self.run.use_fewer_threads(1, error)
                 self.n_jobs, outcomes = 1, Parallel(1)(tasks)
         self.run.check()
-        return outcomes
+        return [outcome for pool in outcomes for outcome in pool]
 
 
 class Resamples(Generic[Summary]):
@@ -145,6 +153,15 @@ class Resamples(Generic[Summary]):
 def check_jobs(n_jobs: Any) -> None:
     if isinstance(n_jobs, bool) or not isinstance(n_jobs, int | np.integer | None) or n_jobs == 0:
         raise InputError(f"n_jobs must be a number of workers, or -1 for all, not {n_jobs!r}.")
+
+
+def _pool_size(spec: Spec, samples: Samples) -> int:
+    (n, p), pools_calls = samples.values.shape, getattr(spec.method, "pools_calls", None)
+    if pools_calls is None or not pools_calls(spec.options, p):
+        return 1
+    most = spec.options.max_memory
+    room = _POOL_BYTES if most is None else min(_POOL_BYTES, parse_size(most) / 4)
+    return int(np.clip(room // (_BYTES_PER_CELL * max(n, p) * p), 1, _LARGEST_POOL))
 
 
 def _job_count(n_jobs: int | None, run: Run) -> int:

@@ -1,4 +1,6 @@
-"""The problem on a fixed set of entries, solved by the backend's coordinate sweeps."""
+"""The problem on a fixed set of entries, solved by the backend."""
+
+from contextlib import suppress
 
 import numpy as np
 import scipy.sparse as sp
@@ -6,6 +8,7 @@ import scipy.sparse as sp
 from squicx.methods.concord.problem import ActiveGradient, Problem, SolveState, nonzero, symmetric
 from squicx.methods.concord.products import DenseProducts, GradientProducts
 from squicx.protocol.concord import PairProblem, checked_sweep
+from squicx.protocol.resident import PairSolution
 from squicx.protocol.sparse import row_indices
 from squicx.protocol.types import Array, Entries
 from squicx.runtime.memory import format_size
@@ -28,17 +31,36 @@ def sweep_until(
     pattern = symmetric(labels, problem.size)
     pairs = _lay_out(problem, products, pattern, active.penalty[pattern.data])
     upper = np.flatnonzero(pairs.rows <= pattern.indices)
-    sweeps = problem.backend.pair_sweeps(pairs, active.values[pattern.data])
+    start, backend, run = active.values[pattern.data], problem.backend, problem.run
+    if hasattr(backend, "solve_pairs"):
+        run.check()
+        reached, is_solved = backend.solve_pairs(pairs, start, accuracy, run)
+    else:
+        reached, is_solved = _in_turn(problem, pairs, start, upper, accuracy, rng)
     values = np.empty(len(upper))
-    try:
+    values[pattern.data[upper]] = reached[upper]
+    state.move(nonzero(active.rows, active.cols, values))
+    if not is_solved:
+        run.check()
+        values = _extrapolated(problem, products, active, values)
+        state.move(nonzero(active.rows, active.cols, values))
+
+
+def _in_turn(
+    problem: Problem,
+    pairs: PairProblem,
+    start: Array,
+    upper: Array,
+    accuracy: float,
+    rng: np.random.Generator | None,
+) -> PairSolution:
+    sweeps = problem.backend.pair_sweeps(pairs, start)
+    with suppress(Stopped):  # The caller keeps what was reached, and then checks again.
         for _ in range(_MAX_SWEEPS):
             order = upper if rng is None else rng.permutation(upper)
             if checked_sweep(sweeps, pairs, order, problem.run) <= accuracy:
-                return
-    finally:
-        values[pattern.data[upper]] = sweeps.values()[upper]
-        state.move(nonzero(active.rows, active.cols, values))
-    state.move(nonzero(active.rows, active.cols, _extrapolated(problem, products, active, values)))
+                return PairSolution(sweeps.values(), is_solved=True)
+    return PairSolution(sweeps.values(), is_solved=False)
 
 
 def _extrapolated(

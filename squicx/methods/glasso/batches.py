@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse as sp
 
+from squicx.backend import Backend
 from squicx.linalg.dense import SINGULAR, is_definite
 from squicx.methods.convergence import Certificate, Goal, Iteration
 from squicx.methods.glasso.column import initial
@@ -13,7 +14,8 @@ from squicx.methods.glasso.screening import Screened
 from squicx.protocol.columns import SmallProblems, SmallSolutions
 from squicx.protocol.types import Array, Entries
 from squicx.runtime.grace import is_overdue
-from squicx.runtime.run import Stopped
+from squicx.runtime.pool import pooled
+from squicx.runtime.run import Run, Stopped
 from squicx.runtime.status import Status
 
 SMALL_UP_TO = 128
@@ -69,9 +71,7 @@ def _solve(
     problems = _problems(screened, groups, rows, cols, start)
     most = _MOST_SWEEPS if goal.max_iter is None else min(goal.max_iter, _MOST_SWEEPS)
     with run.phase("sweeps"):
-        solved = screened.backend.solve_small(
-            problems, goal.tol, 1 if run.stop_status else most, run
-        )
+        solved = _call(screened.backend, problems, goal.tol, 1 if run.stop_status else most, run)
     is_out_of_sweeps = goal.max_iter == most or run.stop_status is not None
     is_done = _is_proven(screened, problems, solved) & (
         np.isfinite(solved.kkt) if is_out_of_sweeps else solved.kkt <= goal.tol
@@ -95,6 +95,16 @@ def _solve(
     ends = np.cumsum([len(group) for group in groups])[:-1]
     by_group = zip(groups, np.split(~is_done, ends), strict=True)
     return part, [variables for group, is_left in by_group for variables in group[is_left]]
+
+
+def _call(
+    backend: Backend, problems: SmallProblems, tol: float, sweeps: int, run: Run
+) -> SmallSolutions:
+    if not hasattr(backend, "solve_pooled"):
+        return backend.solve_small(problems, tol, sweeps, run)
+    return pooled(
+        (tol, sweeps), lambda each: backend.solve_pooled(each, tol, sweeps, run), problems
+    )
 
 
 def _problems(

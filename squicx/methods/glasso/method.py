@@ -6,7 +6,10 @@ from typing import Any, ClassVar
 import numpy as np
 
 from squicx import registry
+from squicx.backend import find_backend
 from squicx.methods.base import Engine, Method
+from squicx.methods.glasso.batches import SMALL_UP_TO
+from squicx.methods.glasso.column.solver import ColumnSolver
 from squicx.methods.glasso.engine import GlassoEngine
 from squicx.methods.glasso.outside import OutsideSolver
 from squicx.problem.correlations.base import Prepared
@@ -26,6 +29,13 @@ class Glasso(Method):
 
     def engine(self, data: Prepared, options: Options, run: Run) -> Engine:
         return GlassoEngine(self, data, options, run)
+
+    def pools_calls(self, options: Options, size: int) -> bool:
+        """Whether fits of so many variables gain by waiting to share a call to the backend."""
+        if size > SMALL_UP_TO or not hasattr(find_backend(options.backend), "solve_pooled"):
+            return False
+        solver = self.solver(options.solver)
+        return isinstance(solver, ColumnSolver) and solver.screen and solver.storage != "sparse"
 
     def entry_levels(self, correlations: Array, left: Array, right: Array) -> Array:
         return np.abs(correlations) * left * right

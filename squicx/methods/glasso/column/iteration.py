@@ -1,18 +1,17 @@
 """Sweep the columns until the certificate passes, noticing divergence and stalls."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Protocol
 
 import numpy as np
 import scipy.sparse as sp
 
 from squicx.methods.convergence import Goal, Iteration
-from squicx.methods.glasso import costs
 from squicx.methods.glasso.column.initial import assemble
+from squicx.methods.glasso.column.sweepers import Failed, Sweeper
 from squicx.methods.glasso.component import Component, Solution
-from squicx.protocol.columns import DenseSweeps, Regressions, SparseState
+from squicx.protocol.columns import Regressions
+from squicx.protocol.resident import Snapshot
 from squicx.protocol.sparse import row_indices, with_values
 from squicx.protocol.types import Array
 from squicx.runtime.run import Stopped
@@ -21,91 +20,6 @@ from squicx.runtime.status import Status
 _DEFAULT_MAX_SWEEPS = 5000
 _MOST_WIDENINGS = 200
 _FIRST_ACCURACY = 3e-3
-# What one sweep drops shows in the next. At 1, the clusters often need a further sweep.
-_DROP_PER_ACCURACY = 0.6
-
-
-class Failed(Exception):
-    """This way of sweeping will not converge. If W `has_settled`, only rounding is to blame."""
-
-    def __init__(self, has_settled: bool = False) -> None:
-        self.has_settled = has_settled
-
-
-class Sweeper(Protocol):
-    method: str
-    # The smallest change that means anything, and how many sweeps may pass with no progress.
-    resolution: float
-    patience: int
-
-    def sweep(self, accuracy: float, relaxation: float) -> float: ...
-
-    def regressions(self) -> Regressions: ...
-
-    def covariance(self) -> Array | sp.csr_array: ...
-
-    def widen(self) -> bool:
-        """Fetch the entries of S that W may now violate. Returns whether there were any."""
-
-    def sharpen(self) -> None:
-        """Leave less out of W, since it has settled and the answer is still not good enough."""
-
-
-@dataclass
-class DenseSweeper:
-    sweeps: DenseSweeps
-    method: str
-    resolution: float
-    patience: int = 20
-
-    def sweep(self, accuracy: float, relaxation: float) -> float:
-        return self.sweeps.sweep(accuracy, relaxation)
-
-    def regressions(self) -> Regressions:
-        return self.sweeps.regressions()
-
-    def covariance(self) -> Array:
-        return self.sweeps.covariance()
-
-    def widen(self) -> bool:
-        return False
-
-    def sharpen(self) -> None:
-        """A dense W leaves nothing out."""
-
-
-@dataclass
-class SparseSweeper:
-    component: Component
-    state: SparseState
-    drop: float
-    is_hopeless: Callable[[SparseState], bool]
-    method = "column (sparse)"
-    resolution = 1e-15
-    patience = 10
-
-    def sweep(self, accuracy: float, relaxation: float) -> float:
-        component = self.component
-        # While W is still far off, its smallest entries are not worth carrying.
-        drop = max(self.drop, _DROP_PER_ACCURACY * accuracy)
-        self.state, change = component.backend.sparse_sweep(
-            component.known, component.known_penalty(), self.state, accuracy, drop, component.run
-        )
-        if self.is_hopeless(self.state):
-            raise Failed
-        return change
-
-    def regressions(self) -> Regressions:
-        return self.state.regressions
-
-    def covariance(self) -> sp.csr_array:
-        return self.state.W
-
-    def sharpen(self) -> None:
-        self.drop /= 3
-
-    def widen(self) -> bool:
-        return self.component.learn_suspects(self.state.W) > 0
 
 
 @dataclass
@@ -114,7 +28,7 @@ class Sweeping:
 
     component: Component
     goal: Goal
-    regressions: Regressions
+    latest: Snapshot
     history: list[Iteration] = field(default_factory=list)
     coarsest: float = field(init=False)
 
@@ -123,6 +37,15 @@ class Sweeping:
         penalty = self.component.penalty
         least = penalty.level * penalty.weights.min() ** 2 or math.inf
         self.coarsest = min(max(least / 40, 1e-6), _FIRST_ACCURACY)
+
+    @property
+    def regressions(self) -> Regressions:
+        """Those of the last whole sweep, on the host."""
+        return self.latest.fetch()
+
+    @regressions.setter
+    def regressions(self, start: Regressions) -> None:
+        self.latest = Snapshot.of(start)
 
     def run(self, sweeper: Sweeper, relaxation: float | None, kkt_per_change: float) -> Solution:
         """Raises `Failed` or `Stopped` if it does not converge.
@@ -134,10 +57,10 @@ class Sweeping:
         overshoot = _Relaxation(relaxation)
         best_kkt, misses = math.inf, 0
         while True:
-            before = self.regressions
+            before = self.latest
             change = self._sweep(sweeper, accuracy, overshoot.after(changes))
             changes.append(change)
-            if not change < 2 or (len(changes) > 2 and not (self.regressions.pivots > 0).all()):
+            if not change < 2 or (len(changes) > 2 and self.latest.has_failed):
                 raise Failed
             accuracy = min(change / 30 / max(kkt_per_change, 1) ** 0.5, self.coarsest)
             accuracy = max(accuracy, sweeper.resolution / 4)
@@ -147,7 +70,8 @@ class Sweeping:
             if sweeper.widen() and is_stuck and len(changes) < _MOST_WIDENINGS:
                 continue
             precision = assemble(self.regressions)
-            suspicion, W = _suspicion(before, self.regressions, precision), sweeper.covariance()
+            suspicion = _suspicion(before.fetch(), self.regressions, precision)
+            W = sweeper.covariance()
             certificate = self.component.certify(precision, self.goal.seed, W, suspicion)
             self.history[-1] = self.history[-1]._replace(kkt=certificate.kkt)
             if certificate.meets(tol):
@@ -169,17 +93,10 @@ class Sweeping:
             raise Stopped("max_iter")
         with run.phase("sweeps"):
             change = sweeper.sweep(accuracy, relaxation)
-            self.regressions = sweeper.regressions()
-        size = self.component.size
-        is_sparse = isinstance(sweeper, SparseSweeper)
-        entries = self.regressions.coefficients.nnz + size
-        held = sweeper.covariance().size + size if is_sparse else size**2
-        self.history.append(Iteration(change, nnz_precision=entries, nnz_covariance=held))
-        self.component.effort += (
-            costs.sparse_sweep(size, entries, held)
-            if is_sparse
-            else costs.dense_sweep(size, entries)
-        )
+            self.latest = sweeper.snapshot()
+        entries = self.latest.entries + self.component.size
+        self.history.append(Iteration(change, nnz_precision=entries, nnz_covariance=sweeper.held))
+        self.component.effort += sweeper.cost(entries)
         run.report("sweeps", self.goal.progress(change), change)
         return change
 

@@ -9,16 +9,19 @@ import numpy as np
 import scipy.sparse as sp
 
 from squicx import arguments
+from squicx.backend import fits_on
 from squicx.linalg.dense import is_definite
 from squicx.methods.convergence import UNMEASURED, Goal
 from squicx.methods.glasso import batches, existence
 from squicx.methods.glasso.certificate.exact import DENSE_BYTES_PER_ENTRY, EXACT_IF_NEEDED_UP_TO
 from squicx.methods.glasso.column import initial
-from squicx.methods.glasso.column.iteration import DenseSweeper, Failed, SparseSweeper, Sweeping
+from squicx.methods.glasso.column.iteration import Sweeping
+from squicx.methods.glasso.column.sweepers import DenseSweeper, Failed, SparseSweeper
 from squicx.methods.glasso.component import Component, Solution
 from squicx.methods.glasso.merging import Part
 from squicx.methods.glasso.screening import Screened
 from squicx.protocol.columns import ColumnKernels, SparseState
+from squicx.protocol.resident import Snapshot
 from squicx.protocol.sparse import row_indices, with_values
 from squicx.protocol.types import Array
 from squicx.runtime.memory import format_size
@@ -93,13 +96,15 @@ class ColumnSolver:
         soft = initial.soft_threshold(component)
         radius = initial.spectral_radius(soft)
         is_sparse = any(radius < most and component.size >= least for most, least in _SPARSE_WHEN)
-        can_be_dense = component.run.fits(_dense_bytes(component, np.float32))
+        can_be_dense = fits_on(
+            component.backend, _dense_bytes(component, np.float32), component.run
+        )
         return Outlook(soft, radius, is_sparse, can_be_dense)
 
     def solve_with(
         self, outlook: Outlook, component: Component, start: sp.csr_array | None, goal: Goal
     ) -> Solution:
-        sweeping = Sweeping(component, goal, initial.regressions_of(start, component))
+        sweeping = Sweeping(component, goal, Snapshot.of(initial.regressions_of(start, component)))
         status, detail = Status.STALLED, ""
         try:
             return self._converge(sweeping, outlook, start)
@@ -128,16 +133,10 @@ class ColumnSolver:
         return self._sweep_dense(sweeping, soft if outlook.decays else None)
 
     def _sweep_sparse(self, sweeping: Sweeping, soft: sp.csr_array, can_be_dense: bool) -> Solution:
-        component = sweeping.component
-
-        def is_hopeless(state: SparseState) -> bool:
-            is_full = state.W.nnz > _FULL_SHARE * component.size**2
-            gives_way = is_full and can_be_dense and self.storage == "auto"
-            return gives_way or not (state.regressions.pivots > 0).all()
-
-        state = SparseState(soft, sweeping.regressions)
+        component, gives_way = sweeping.component, can_be_dense and self.storage == "auto"
+        most = _FULL_SHARE * component.size**2 if gives_way else math.inf
         drop = self.drop or 0.6 * sweeping.goal.tol
-        sweeper = SparseSweeper(component, state, drop, is_hopeless)
+        sweeper = SparseSweeper(component, SparseState(soft, sweeping.regressions), drop, most)
         return sweeping.run(sweeper, relaxation=1.0, kkt_per_change=_KKT_PER_CHANGE_IF_W_DECAYS)
 
     def _sweep_dense(self, sweeping: Sweeping, soft: sp.csr_array | None) -> Solution:
@@ -183,7 +182,9 @@ def _sweeper(sweeping: Sweeping, S: Array, W: Array, cautious: bool) -> DenseSwe
     sweeps = component.backend.dense_sweeps(
         S, component.penalty, W, sweeping.regressions.coefficients, cautious, component.run
     )
-    return DenseSweeper(sweeps, f"column (dense {S.dtype})", 2 * float(np.finfo(S.dtype).eps))
+    return DenseSweeper(
+        sweeps, len(S), f"column (dense {S.dtype})", 2 * float(np.finfo(S.dtype).eps)
+    )
 
 
 def _dense_bytes(component: Component, dtype: type) -> float:

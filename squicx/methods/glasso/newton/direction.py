@@ -27,6 +27,9 @@ def newton_direction(
 ) -> Array | None:
     """D, or None if the model has no minimum because too much of W was dropped."""
     backend, run, blocked = component.backend, component.run, settings.descent == "block"
+    if settings.accelerate and hasattr(backend, "whole_direction"):
+        D, residual, _ = backend.whole_direction(model, accuracy, run)
+        return D if math.isfinite(residual) else None
     D = np.zeros(model.precision.nnz)
     rounds, sweeps = (_ROUNDS, _SWEEPS_PER_ROUND) if settings.accelerate else (1, _PLAIN_SWEEPS)
     for count in range(rounds):

@@ -1,0 +1,262 @@
+"""The device's side of a sweep on a dense W: a panel of columns, a batch at a time.
+
+A batch is solved against the same W. With the coefficients as the columns of M, the new W is
+M' W M with its diagonal raised to one, which is positive definite. Only the batch's own entries
+are then clipped to their bounds. A cautious sweep has batches of one, and clips nothing.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from squicx_jax.device import is_accelerated
+from squicx_jax.lasso import MAX_ROUNDS, Lasso
+from squicx_jax.working_sets import Candidates, WorkingSets
+
+_ROWS_AT_ONCE = 8
+
+
+class Problem(NamedTuple):
+    """`penalty` is a whole matrix, or the vector whose outer product it is.
+
+    S is NaN where it is not known, and such an entry has no bound.
+    """
+
+    S: jax.Array
+    penalty: jax.Array
+    size: jax.Array
+
+    def rows(self, first: jax.Array, count: int) -> tuple[jax.Array, jax.Array]:
+        """Rows of S and of the penalty, which is infinite on the diagonal and the padding."""
+        S, penalty = (lax.dynamic_slice_in_dim(part, first, count) for part in self[:2])
+        if penalty.ndim == 1:
+            penalty = penalty[:, None] * self.penalty
+        rows, cols = first + jnp.arange(count)[:, None], jnp.arange(len(self.S))
+        is_free = (rows != cols) & (rows < self.size) & (cols < self.size) & ~jnp.isnan(S)
+        return jnp.where(is_free, S, 0), jnp.where(is_free, penalty, jnp.inf)
+
+
+class Panel(NamedTuple):
+    """A row for each column. One that `is_due` has not yet been updated in this sweep."""
+
+    sets: WorkingSets
+    pivots: jax.Array
+    is_due: jax.Array
+
+
+class Orders(NamedTuple):
+    """What the host asks of a call. It goes as one array, since each transfer is dear.
+
+    A violation under `patience` can wait for the next sweep. The device cannot check the run's
+    limits, so a call ends after `allowance` rounds and linear solves, with the rest still due.
+    """
+
+    first: float
+    is_new_sweep: float
+    allowance: float
+    accuracy: float
+    patience: float
+    relaxation: float
+
+
+class Report(NamedTuple):
+    """What a call did, and the panel's counts after it. It too comes as one array."""
+
+    change: float
+    updated: float
+    due: float
+    crowded: float
+    entries: float
+    failed: float
+
+
+class _Round(NamedTuple):
+    sets: WorkingSets
+    columns: jax.Array
+    candidates: Candidates
+    inside: jax.Array
+    is_open: jax.Array
+    number: jax.Array
+    spent: jax.Array
+
+
+def _gathered(values: jax.Array, *places: jax.Array) -> jax.Array:
+    return values.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _gram(W: jax.Array, members: jax.Array, tile: int) -> jax.Array:
+    """W among each column's members. Only the tiles in use are fetched, and of one triangle."""
+
+    def fetch(rows: jax.Array, cols: jax.Array) -> jax.Array:
+        return _gathered(W, jnp.maximum(rows, 0)[:, :, None], jnp.maximum(cols, 0)[:, None, :])
+
+    count, width = members.shape
+    if tile == width:
+        return fetch(members, members)
+    corners = tile * jnp.array(np.tril_indices(width // tile), jnp.int32).T
+    used = jnp.max(jnp.where(members >= 0, jnp.arange(1, width + 1), 0))
+
+    def put(number: jax.Array, gram: jax.Array) -> jax.Array:
+        i, j = corners[number]
+        part = fetch(*(lax.dynamic_slice_in_dim(members, at, tile, 1) for at in (i, j)))
+        gram = lax.dynamic_update_slice(gram, part, (0 * i, i, j))
+        return lax.dynamic_update_slice(gram, part.mT, (0 * i, j, i))
+
+    zeros = jnp.zeros((count, width, width), W.dtype)
+    return lax.fori_loop(0, jnp.sum(corners[:, 0] < used), put, zeros)
+
+
+def _combine(W: jax.Array, members: jax.Array, beta: jax.Array) -> jax.Array:
+    """`beta @ W` for each column, reading rows only as far as the last nonzero coefficient."""
+    used = jnp.max(jnp.where(beta != 0, jnp.arange(1, beta.shape[1] + 1), 0))
+    members = jnp.where(beta != 0, members, 0)  # One row that stays in the cache.
+
+    def add(step: jax.Array, total: jax.Array) -> jax.Array:
+        rows, weights = (
+            lax.dynamic_slice_in_dim(part, step * _ROWS_AT_ONCE, _ROWS_AT_ONCE, 1)
+            for part in (members, beta)
+        )
+        terms = (_gathered(W, rows[:, k]) * weights[:, k, None] for k in range(_ROWS_AT_ONCE))
+        return sum(terms, total)
+
+    zeros = jnp.zeros((len(beta), len(W)), W.dtype)
+    return lax.fori_loop(0, -(-used // _ROWS_AT_ONCE), add, zeros)
+
+
+def _regress(
+    W: jax.Array,
+    S: jax.Array,
+    penalty: jax.Array,
+    sets: WorkingSets,
+    old: jax.Array,
+    orders: Orders,
+    spent: jax.Array,
+) -> _Round:
+    """Solve the batch's lassos, taking in violators until there is none or no room for one.
+
+    The first candidates are the entries of the `old` rows of W that are nearest their bounds.
+    """
+    width = sets.beta.shape[1]
+    tile = width if is_accelerated() else max(16, width // 8)
+
+    def survey(sets: WorkingSets, columns: jax.Array) -> tuple[Candidates, jax.Array]:
+        excess = jnp.abs(S - columns) - penalty
+        inside, excess = lax.optimization_barrier((sets.take(excess, -jnp.inf), excess))
+        return Candidates.best_of(sets.outside(excess), min(2 * width, len(W))), inside
+
+    def solve(before: _Round) -> _Round:
+        sets = before.sets.renewed(before.inside, before.candidates, NEAR * orders.patience, tile)
+        gram = _gram(W, sets.members, tile)
+        lasso, most = Lasso(gram, sets.take(S, 0), sets.take(penalty, jnp.inf)), orders.allowance
+        beta, solves = lasso.solve(sets.beta, jnp.asarray(orders.accuracy), jnp.asarray(most))
+        columns = _combine(W, sets.members, beta)
+        candidates, inside = survey(sets, columns)
+        is_open = (candidates.excess.max(axis=1) > orders.patience) | (solves >= most)
+        counts = before.number + 1, before.spent + 1 + solves.max()
+        return _Round(sets._replace(beta=beta), columns, candidates, inside, is_open, *counts)
+
+    def goes_on(now: _Round) -> jax.Array:
+        needs_room = (width < len(W)) & (now.is_open & now.sets.is_crowded()).any()
+        may_go_on = (now.number < MAX_ROUNDS) & (now.spent < orders.allowance)
+        return (now.number == 0) | (now.is_open.any() & ~needs_room & may_go_on)
+
+    first = _Round(sets, old, *survey(sets, old), jnp.ones(len(S), bool), jnp.array(0), spent)
+    return lax.while_loop(goes_on, solve, first)
+
+
+def _new_rows(
+    W: jax.Array, problem: Problem, start: jax.Array, part: Panel, orders: Orders, spent: jax.Array
+) -> tuple[jax.Array, Panel, jax.Array, jax.Array]:
+    """The batch's rows of W, its part of the panel, their largest change, and what is spent."""
+    batch = len(part.pivots)
+    own = partial(lax.dynamic_slice_in_dim, start_index=start, slice_size=batch, axis=1)
+    (S, penalty), old = problem.rows(start, batch), lax.dynamic_slice_in_dim(W, start, batch)
+    solved = _regress(W, S, penalty, part.sets, old, orders, spent)
+    sets, columns = solved[:2]
+    among = jnp.einsum("jk,jki->ij", sets.beta, _gathered(columns.T, jnp.maximum(sets.members, 0)))
+    pivots = 1 - jnp.diagonal(among)
+    moves = (pivots > 0) & ~solved.is_open
+    plain = jnp.where(moves[:, None], columns, old)
+    # A column that stays as it is has the unit vector for its column of M.
+    among = jnp.where(moves, jnp.where(moves[:, None], among, own(plain).T), own(plain))
+    among = jnp.clip((among + among.T) / 2, own(S) - own(penalty), own(S) + own(penalty))
+    among = jnp.where(jnp.eye(batch, dtype=bool) | ~(moves[:, None] | moves), own(old), among)
+    plain = lax.dynamic_update_slice_in_dim(plain, among, start, axis=1)
+    # Two tightly coupled columns that overshoot at the same time would oscillate.
+    is_own = (sets.members >= start) & (sets.members < start + batch)
+    coupling = jnp.sum(jnp.where(is_own, jnp.abs(sets.beta), 0), axis=1)
+    overshoot = (orders.relaxation - 1) * jnp.maximum(1 - DAMP * coupling, 0)
+    low, high = jnp.minimum(S - penalty, plain), jnp.maximum(S + penalty, plain)
+    new = jnp.clip(plain + overshoot[:, None] * (plain - old), low, high)
+    new = lax.dynamic_update_slice_in_dim(new, among, start, axis=1)
+    is_due = part.is_due & solved.is_open & (solved.number < MAX_ROUNDS)
+    return new, Panel(sets, pivots, is_due), jnp.abs(plain - old).max(), solved.spent
+
+
+import os
+
+NEAR = float(os.environ.get("NEAR", 2))
+DAMP = float(os.environ.get("DAMP", 2))
+
+
+class _Pass(NamedTuple):
+    W: jax.Array
+    batches: Panel
+    turn: jax.Array
+    change: jax.Array
+    spent: jax.Array
+
+
+@partial(jax.jit, static_argnames="batch", donate_argnames="W")
+def update_panel(
+    W: jax.Array, problem: Problem, panel: Panel, packed: jax.Array, batch: int
+) -> tuple[jax.Array, Panel, jax.Array]:
+    """Update the batches that have a column due. `packed` has the `Orders`."""
+    orders, count = Orders(*packed.astype(W.dtype)), len(panel.pivots)
+    first = packed[0].astype(jnp.int32)
+    exists = first + jnp.arange(count) < problem.size
+    panel = panel._replace(is_due=panel.is_due | (exists & (orders.is_new_sweep > 0)))
+    batches = jax.tree.map(lambda part: part.reshape(-1, batch, *part.shape[1:]), panel)
+    turns = jnp.cumsum(batches.is_due.any(axis=1))
+
+    def update(old: _Pass) -> _Pass:
+        number = jnp.sum(turns <= old.turn, dtype=jnp.int32)
+        start, part = first + number * batch, jax.tree.map(lambda x: x[number], old.batches)
+        new = _new_rows(old.W, problem, start, part, orders, old.spent)
+        # Every read of W must come before the writes, or XLA would copy it.
+        W, (rows, part, change, spent) = lax.optimization_barrier((old.W, new))
+        W = lax.dynamic_update_slice_in_dim(W, rows, start, axis=0)
+        W = lax.dynamic_update_slice_in_dim(W, rows.T, start, axis=1)
+        batches = jax.tree.map(lambda whole, x: whole.at[number].set(x), old.batches, part)
+        return _Pass(W, batches, old.turn + 1, jnp.maximum(old.change, change), spent)
+
+    def goes_on(now: _Pass) -> jax.Array:
+        return (now.turn < turns[-1]) & (now.spent < orders.allowance)
+
+    done = _Pass(W, batches, jnp.array(0), jnp.zeros((), W.dtype), jnp.array(0))
+    done = lax.while_loop(goes_on, update, done)
+    new = jax.tree.map(lambda part: part.reshape(count, *part.shape[2:]), done.batches)
+    flags = (
+        panel.is_due & ~new.is_due,
+        new.is_due,
+        new.is_due & new.sets.is_crowded(),
+        new.sets.beta != 0,
+        ~(new.pivots > 0),
+    )
+    return done.W, new, jnp.array([done.change, *(flag.sum() for flag in flags)], float)
+
+
+@partial(jax.jit, static_argnames="width")
+def widened(panel: Panel, width: int) -> Panel:
+    (members, beta), more = panel.sets, ((0, 0), (0, width - panel.sets.beta.shape[1]))
+    sets = WorkingSets(jnp.pad(members, more, constant_values=-1), jnp.pad(beta, more))
+    return panel._replace(sets=sets)
+
+
+@jax.jit
+def scattered(roots: jax.Array, rows: jax.Array, cols: jax.Array, values: jax.Array) -> jax.Array:
+    return jnp.outer(roots, roots).at[rows, cols].set(values, mode="drop")
