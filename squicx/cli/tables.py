@@ -33,13 +33,14 @@ def write_all(
     import pandas as pd
 
     from squicx.io.results import EARLIER_FILES
-    from squicx.report.study import study_files
+    from squicx.report.study import FIGURE_FORMATS, study_files
 
     write_rows(folder, rows, summary)  # A figure that cannot be drawn must not lose them.
     facts = {name: value for name, value in summary.items() if name not in ("command", "study")}
     table, text = pd.DataFrame(rows), "\n\n".join(notes)
     page = study_files(title, text, table, figures or {}, summary["command"], facts)
-    write_files(folder, {**(files or {}), **page}, obsolete=set(EARLIER_FILES) - set(FILES))
+    earlier = {*EARLIER_FILES, *(f"*.{kind}" for kind in FIGURE_FORMATS)} - set(FILES)
+    write_files(folder, {**(files or {}), **page}, obsolete=earlier)
 
 
 def _data_files(rows: Rows, summary: Mapping[str, Any]) -> dict[str, Content]:

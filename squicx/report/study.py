@@ -11,7 +11,13 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
+FIGURE_FORMATS = ("png", "svg", "pdf")
+
 _MAX_ROWS = 500
+# Journals refuse the Type 3 fonts that matplotlib embeds by default.
+_SAVING: dict[Any, Any] = {"pdf.fonttype": 42, "svg.hashsalt": "squicx"}
+# Without a date, the same figure is the same file.
+_METADATA = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}
 
 
 def study_files(
@@ -22,27 +28,34 @@ def study_files(
     command: str | None,
     facts: Mapping[str, Any] | None = None,
 ) -> dict[str, str | bytes]:
-    """report.html, and each figure as NAME.png.
+    """report.html, and each figure as NAME.png, NAME.svg and NAME.pdf.
 
     Blank lines part the paragraphs of `description`, and backticks mark code. `facts` are the
     headline figures.
     """
-    images = {name: _png(figure) for name, figure in figures.items()}
+    images = {
+        f"{name}.{kind}": _saved(figure, kind)
+        for name, figure in figures.items()
+        for kind in FIGURE_FORMATS
+    }
     page = render(
         "study.html",
         title=title,
         paragraphs=[text for text in description.split("\n\n") if text.strip()],
         facts=facts or {},
         table=None if table is None or table.empty else _table(table),
-        images={name: png_address(png) for name, png in images.items()},
+        images={name: png_address(images[f"{name}.png"]) for name in figures},
         command=command,
     )
-    return {**{f"{name}.png": png for name, png in images.items()}, "report.html": page}
+    return {**images, "report.html": page}
 
 
-def _png(figure: "Figure") -> bytes:
-    buffer = BytesIO()
-    figure.savefig(buffer, format="png", dpi=150, bbox_inches="tight", facecolor="white")
+def _saved(figure: "Figure", kind: str) -> bytes:
+    from matplotlib import rc_context
+
+    buffer, look = BytesIO(), {"dpi": 150, "bbox_inches": "tight", "facecolor": "white"}
+    with rc_context(_SAVING):
+        figure.savefig(buffer, format=kind, metadata=_METADATA.get(kind), **look)
     return buffer.getvalue()
 
 

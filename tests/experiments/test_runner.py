@@ -59,7 +59,8 @@ def test_a_study_is_one_config_and_one_module(squares):
     assert table.text[0] == "'=1+1"
     assert (summary["status"], summary["last"], summary["seed"]) == ("done", 2, 7)
     assert summary["versions"]["numpy"] == np.__version__
-    assert (out / "squares.png").is_file()
+    for kind, start in (("png", b"\x89PNG"), ("svg", b"<?xml"), ("pdf", b"%PDF")):
+        assert (out / f"squares.{kind}").read_bytes().startswith(start)
     assert "Squares." in (out / "report.html").read_text()
 
 
