@@ -38,5 +38,7 @@ seed: 0
 
 # Output
 out: null                 # the results' folder; null makes a new one in outputs/
+resume: false             # keep the finished jobs or rows in out, and run the rest
+objective: null           # the key of summary.json that an optimising sweeper tunes, such as f1
 progress: null            # null shows progress only on a terminal
 size: default             # of a study: smoke, default or paper

@@ -31,6 +31,8 @@ class Config(Options):
     bootstrap: int
     resampling: dict[str, Any]
     out: str | None
+    resume: bool
+    objective: str | None
     size: str
     study: str | None = None
     method_settings: dict[str, Any] = field(default_factory=dict)
