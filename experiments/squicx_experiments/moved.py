@@ -8,8 +8,9 @@ from typing import Any
 # Folder: the modules that moved into it from the top.
 _MOVED = {
     "benchmarks": "backends file_speed judge limits peer_programs peers ranks selection timing "
-    "tolerance_cost",
-    "papers": "concord concord_crossover concord_replication gconcord_peer newton",
+    "tolerance_cost calibration calibration.graphs calibration.nulls calibration.study",
+    "papers": "concord concord_crossover concord_replication gconcord_peer newton "
+    "ddsg ddsg.evaluation ddsg.study irbc irbc.additive irbc.model irbc.study",
 }
 
 
@@ -36,4 +37,5 @@ def keep_old_paths() -> None:
         for name in names.split():
             old = f"{__package__}.{name}"
             sys.modules[old] = _Alias(old, f"{__package__}.{folder}.{name}")
-            setattr(sys.modules[__package__], name, sys.modules[old])
+            parent, _, last = old.rpartition(".")
+            setattr(sys.modules[parent], last, sys.modules[old])

@@ -19,7 +19,7 @@ from squicx import InputError, datasets
 from squicx.arguments import no_such
 from squicx.protocol.types import Array
 from squicx.runtime.threads import default_threads
-from squicx_experiments.cortex import resting_scan
+from squicx_experiments.cases.cortex import resting_scan
 
 _SHIPPED = ("khan", "sachs", "nitime_roi")
 _RATE_SIZE = 4096

@@ -10,7 +10,7 @@ from mpi4py.util import pkl5
 
 from squicx import InputError, ddsg
 from squicx.distributed import Team
-from squicx_experiments.irbc import IRBC
+from squicx_experiments.papers.irbc import IRBC
 
 comm, calls = MPI.COMM_WORLD, []
 x = np.random.default_rng(0).random((20, 5))

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from squicx import ddsg
-from squicx_experiments.irbc import IRBC
+from squicx_experiments.papers.irbc import IRBC
 from studies import run_study
 
 

@@ -8,7 +8,7 @@ import pytest
 from squicx import ConvergenceWarning, ddsg
 from squicx.backend import find_backend
 from squicx.runtime.run import Run
-from squicx_experiments.irbc import IRBC
+from squicx_experiments.papers.irbc import IRBC
 
 # Made-up seconds, of about the size of the real ones: for an entry of a point, a row that is
 # sorted or searched for, and a multiply-add.

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from squicx import InputError, ddsg
-from squicx_experiments.irbc import IRBC
+from squicx_experiments.papers.irbc import IRBC
 
 
 def on_ranks(call, size=2):

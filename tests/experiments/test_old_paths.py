@@ -41,6 +41,9 @@ from squicx_experiments import isolation, peers, plots, study, workloads
 inspect.getmodule(sys._getframe())  # It looks into every module.
 assert "squicx_experiments.benchmarks" not in sys.modules
 from squicx_experiments.judge import kkt
+from squicx_experiments.irbc import IRBC
+import squicx_experiments.irbc.model
+assert squicx_experiments.irbc.model.IRBC is IRBC
 assert squicx_experiments.tolerance_cost.Settings(0.1, []).alpha == 0.1
 """
     subprocess.run([sys.executable, "-c", script], check=True)

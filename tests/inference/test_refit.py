@@ -10,7 +10,7 @@ from sklearn.covariance import log_likelihood
 import squicx
 from optimality import chain_samples, covariance
 from squicx import InputError
-from squicx_experiments.calibration import graphs
+from squicx_experiments.benchmarks.calibration import graphs
 
 X = graphs.draw("lattice", 25, 300, np.random.default_rng(0))[0] * np.arange(1, 26) + 5
 FRAME = pd.DataFrame(X).add_prefix("v")

@@ -8,7 +8,7 @@ import squicx
 from optimality import chain_samples
 from squicx import DataWarning, InputError
 from squicx.inference.subsamples import half_of_rows
-from squicx_experiments.calibration import nulls
+from squicx_experiments.benchmarks.calibration import nulls
 
 WIDE = np.random.default_rng(0).normal(size=(40, 1200))
 WIDE[:, 1:20:2] += 5 * WIDE[:, :20:2]

@@ -11,7 +11,7 @@ import squicx
 from optimality import chain_samples, covariance, kkt
 from squicx import InputError
 from squicx.datasets import recovery
-from squicx_experiments.calibration import graphs, nulls
+from squicx_experiments.benchmarks.calibration import graphs, nulls
 
 N, P = 240, 8
 RNG = np.random.default_rng(0)

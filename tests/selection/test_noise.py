@@ -10,7 +10,7 @@ import squicx
 from optimality import chain_samples
 from squicx import DataWarning, InputError
 from squicx.problem.autocorrelation import measure
-from squicx_experiments.calibration import graphs, nulls
+from squicx_experiments.benchmarks.calibration import graphs, nulls
 
 pytestmark = pytest.mark.filterwarnings("ignore::squicx.DataWarning")
 OPTIONS = {"standardize": True, "missing": "pairwise"}

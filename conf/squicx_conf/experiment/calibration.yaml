@@ -1,6 +1,6 @@
 # @package _global_
 # False edges on noise, and true ones on known graphs, beside StARS and scikit-learn.
-study: squicx_experiments.calibration.study
+study: squicx_experiments.benchmarks.calibration.study
 
 finders: [auto, tests, ebic, stars, sklearn_cv]
 largest: {stars: 500, sklearn_cv: 100}   # the most variables that these slow ones are given

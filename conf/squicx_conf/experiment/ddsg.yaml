@@ -1,6 +1,6 @@
 # @package _global_
 # Decomposed against plain sparse grids: points, accuracy, evaluation and sweep times.
-study: squicx_experiments.ddsg.study
+study: squicx_experiments.papers.ddsg.study
 parts: [counts, polynomial, evaluation, speedup, importance, convergence]
 dimension: 8                        # of the business cycle models
 levels: [3, 4, 5, 6]                # at which a sweep is timed

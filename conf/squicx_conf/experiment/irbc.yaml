@@ -1,6 +1,6 @@
 # @package _global_
 # The smooth international real business cycle model, solved by time iteration.
-study: squicx_experiments.irbc.study
+study: squicx_experiments.papers.irbc.study
 irreversible: false
 dimension: 20             # twice the number of countries
 order: 1

@@ -1,6 +1,6 @@
 # @package _global_
 # The business cycle model with irreversible investment, whose policy has kinks.
-study: squicx_experiments.irbc.study
+study: squicx_experiments.papers.irbc.study
 irreversible: true
 dimension: 8              # twice the number of countries
 order: 2

@@ -18,7 +18,7 @@ from squicx_experiments import workloads
 from squicx_experiments.benchmarks import judge, release
 from squicx_experiments.benchmarks.peer_programs import find_peers
 from squicx_experiments.benchmarks.timing import parse_case
-from squicx_experiments.cortex import resting_scan
+from squicx_experiments.cases.cortex import resting_scan
 from studies import run_study, sklearn_graph
 
 

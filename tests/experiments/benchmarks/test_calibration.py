@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from squicx_experiments.calibration import graphs, nulls
+from squicx_experiments.benchmarks.calibration import graphs, nulls
 from studies import run_study
 
 

@@ -14,7 +14,7 @@ from typing import Any
 
 from squicx import ConvergenceWarning, InputError, ddsg
 from squicx_experiments import plots
-from squicx_experiments.irbc.model import IRBC
+from squicx_experiments.papers.irbc.model import IRBC
 from squicx_experiments.study import Study
 
 # Mean and maximum Euler error in Tables 9.1 and 9.2, by irreversibility and dimension.

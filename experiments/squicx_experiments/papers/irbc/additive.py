@@ -10,7 +10,7 @@ import numpy as np
 
 from squicx.ddsg import Period, Policy, Quadrature
 from squicx.protocol.types import Array
-from squicx_experiments.irbc.economy import Economy
+from squicx_experiments.papers.irbc.economy import Economy
 
 _RULE = Quadrature.gauss_hermite(1, 3)
 _NODES, _WEIGHTS = _RULE.nodes[:, 0], _RULE.weights

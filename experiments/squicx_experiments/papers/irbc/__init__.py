@@ -1,5 +1,5 @@
 """The international real business cycle models, and the study that solves them."""
 
-from squicx_experiments.irbc.model import IRBC
+from squicx_experiments.papers.irbc.model import IRBC
 
 __all__ = ["IRBC"]

@@ -16,8 +16,8 @@ import numpy as np
 from squicx import ConvergenceWarning, InputError, ddsg
 from squicx.protocol.types import Array
 from squicx_experiments import plots
-from squicx_experiments.ddsg import evaluation
-from squicx_experiments.irbc import IRBC
+from squicx_experiments.papers.ddsg import evaluation
+from squicx_experiments.papers.irbc import IRBC
 from squicx_experiments.study import Study
 
 # For each quantity: its caption, its axes' labels, and which axes are logarithmic.

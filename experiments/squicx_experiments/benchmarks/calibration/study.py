@@ -22,9 +22,9 @@ from squicx.fit import pairs_in
 from squicx.problem.samples import numbered
 from squicx.protocol.types import Array
 from squicx_experiments import workloads
-from squicx_experiments.calibration import graphs, nulls
-from squicx_experiments.calibration.finders import FINDERS, find
-from squicx_experiments.calibration.summary import summarise
+from squicx_experiments.benchmarks.calibration import graphs, nulls
+from squicx_experiments.benchmarks.calibration.finders import FINDERS, find
+from squicx_experiments.benchmarks.calibration.summary import summarise
 from squicx_experiments.study import Study
 
 _SHARED = ("backend", "threads", "seed")

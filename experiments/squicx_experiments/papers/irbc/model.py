@@ -7,8 +7,8 @@ import numpy as np
 
 from squicx.ddsg import Model, Period, Policy
 from squicx.protocol.types import Array
-from squicx_experiments.irbc.additive import AdditiveExpectation
-from squicx_experiments.irbc.economy import Economy
+from squicx_experiments.papers.irbc.additive import AdditiveExpectation
+from squicx_experiments.papers.irbc.economy import Economy
 
 
 class IRBC(Economy, Model):

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.signal import lfilter
 
 from squicx.protocol.types import Array
-from squicx_experiments.calibration.graphs import Rng
+from squicx_experiments.benchmarks.calibration.graphs import Rng
 
 _BATCHES = 4
 
