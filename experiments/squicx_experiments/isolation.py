@@ -10,6 +10,7 @@ import tempfile
 import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,8 @@ import psutil
 
 from squicx.errors import InputError
 from squicx.runtime.memory import available_memory, parse_size
-from squicx_experiments.stopwatch import CLOCK, forget_peak, own_peak, start_clock, stop_clock
+from squicx_experiments.stopwatch import CLOCK, forget_peak, own_peak, stop_clock, timed
+from squicx_experiments.stopwatch import start_clock as start_clock
 
 _KEEPER = (sys.executable, "-P", str(Path(__file__).with_name("keeper.py")))
 _SECONDS_TO_PREPARE = 900.0
@@ -39,8 +41,9 @@ def measure(
 
     The dict that `work` returns is added, and its keys win. With `prepare`, the call is
     `work(prepare(), *args)`, and preparing (loading data, warming kernels) is neither timed nor
-    under the time limit. Functions must be module-level, or partials of such. With `ranks`, every
-    rank of an mpiexec job makes the call, and the row is rank 0's.
+    under the time limit. Once it has loaded a backend, the kernels that `work` still loads count
+    as `compile_seconds`, not as `seconds`. Functions must be module-level, or partials of such.
+    With `ranks`, every rank of an mpiexec job makes the call, and the row is rank 0's.
 
     `status` is "ok", "max_seconds", "max_memory", "refused" or "failed"; `detail` says more.
     """
@@ -175,10 +178,8 @@ def _serve(call: Path, answer: Path) -> None:
         if comm is not None:
             comm.barrier()
         forget_peak()  # That which preparing reached.
-        start_clock()
-        started = time.perf_counter()
-        found = work(*args) or {}
-        row = {"seconds": time.perf_counter() - started, **own_peak(), **found}
+        timing = timed(partial(work, *args), retries=0)
+        row = {**timing.row(), **own_peak(), **(timing.result or {})}
         stop_clock()
     except InputError as error:
         row = {"status": "refused", "detail": str(error)}

@@ -10,10 +10,12 @@ from squicx.runtime.interrupts import Interrupts, handled
 from squicx_experiments import signals
 from squicx_experiments.study import Study
 
+_RESUME = "The same command with resume=true and this folder as out runs the rest."
+
 
 def run(job: Job) -> Outcome:
     module = importlib.import_module(str(job.config.study))
-    check_folder(job.out, [*tables.FILES, "config.yaml"])
+    check_folder(job.out, [*tables.FILES, tables.ASIDE, "config.yaml"])
     study = Study(job)
     with handled() as outer, signals.postponed() as waiting:
         status = _run_and_save(study, module, job, outer)
@@ -33,12 +35,19 @@ def _run_and_save(study: Study, module: ModuleType, job: Job, outer: Interrupts)
             study.notes.append(f"This study did not use the setting of {', '.join(unused)}.")
     except KeyboardInterrupt:
         status = "interrupted"
-        study.notes.insert(0, "The study was interrupted. These are the rows that had finished.")
     except BaseException:
         if study.rows and study.is_root:
-            tables.write_rows(job.out, study.rows, study.full_summary("failed"), config_file(job))
+            study.save_unfinished("failed")
         raise
-    if study.is_root and (study.rows or status != "interrupted"):
+    if not study.is_root or (status == "interrupted" and not study.rows):
+        return status
+    if status == "interrupted" and study.would_shrink():
+        study.save_unfinished(status)
+        say(
+            f"Interrupted. The earlier, longer results in {job.out} are unchanged, and the rows "
+            f"of this run are in {tables.ASIDE}. {_RESUME}"
+        )
+    else:
         _finish(study, module, job, status)
     return status
 
@@ -53,6 +62,12 @@ def _finish(study: Study, module: ModuleType, job: Job, status: str) -> None:
         study.notes.append(f"Some figures could not be drawn from these rows: {error!r}.")
     finally:
         notes = [" ".join(part.split()) for part in (inspect.getdoc(module) or "").split("\n\n")]
+        lead = study.lead()
+        if status == "interrupted":
+            said = f"The study was interrupted. These are the rows that had finished. {_RESUME}"
+            lead["caveats"].insert(0, said)
+        if resumed := study.resumption():
+            study.notes.append(resumed)
         tables.write_all(
             job.out,
             job.name,
@@ -61,10 +76,11 @@ def _finish(study: Study, module: ModuleType, job: Job, status: str) -> None:
             notes=[note for note in notes if note] + study.notes,
             figures=study.figures,
             files=study.files | config_file(job),
+            **lead,
         )
     if study.rows:
         show_table(study.rows)
     show_pairs({k: v for k, v in study.summary.items() if not isinstance(v, dict | list)})
-    for note in study.notes:
+    for note in (*study.notes, lead["finding"], *lead["caveats"]):
         say(note)
     say(f"Results are in {job.out}. Open {job.out / 'report.html'}")

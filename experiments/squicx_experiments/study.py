@@ -1,9 +1,13 @@
 """What a study works with: its data and options, and the rows, figures and summary it leaves."""
 
+import json
+import shlex
 import time
-from collections.abc import Callable, Mapping
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, cast
 
+from squicx import InputError, registry
 from squicx.cli.studies import (
     Config,
     Job,
@@ -18,7 +22,8 @@ from squicx.cli.studies import (
     top_keys,
 )
 from squicx.io.atomic import Content
-from squicx_experiments import isolation, plots
+from squicx.report.words import counted
+from squicx_experiments import isolation, plots, steps, stopwatch
 from squicx_experiments.watching import WatchedConfig, WatchedOptions
 
 if TYPE_CHECKING:
@@ -27,6 +32,8 @@ if TYPE_CHECKING:
 
 # Saving after every row may take at most about this share of the time.
 _SAVING_SHARE = 0.05
+# The range of five repeats holds the true median 94 times in 100, and that of three only 75.
+_ENOUGH_REPEATS = 5
 
 
 class Study:
@@ -45,7 +52,7 @@ class Study:
     """
 
     def __init__(self, job: Job) -> None:
-        self._used = {"experiment", "study", "size", "seed", "out", "progress"}
+        self._used = {"experiment", "study", "size", "seed", "out", "progress", "resume"}
         self.config = cast(Config, WatchedConfig(job.config, self._used))
         self.size, self.seed = job.config.size, job.config.seed
         self.comm, self.is_root, self.out = job.comm, job.is_root, job.out
@@ -59,14 +66,37 @@ class Study:
         self.converged = True
         self._job = job
         self._started = self._next_save = time.perf_counter()
-        self._saved_rows = 0
+        self._saved_rows, self._earlier_rows = 0, tables.count_rows(job.out)
+        self._steps, self._kept_steps = steps.Steps(job), 0
+        self._open_steps: list[Any] = []
+        self._keys: Counter[str] = Counter()
+        self._finding: str | None = None
+        self._headline: list[dict[str, Any]] = []
+        self._repeats: list[int] = []
+
+    @property
+    def backend(self) -> str:
+        """The name of the backend that was asked for."""
+        return registry.name_of(self.options["backend"])
+
+    def require_backend(self, *names: str, because: str) -> None:
+        if self.backend not in names:
+            raise InputError(
+                f"The study {self._job.name} cannot use backend={self.backend}: {because}. "
+                "Leave backend out."
+            )
 
     def data(self, **changes: Any) -> data.Data:
         """The dataset group's choice, or the user's file. `data(p=500)` changes a setting."""
         loaded = data.load(self.config, **changes)
         name = " ".join(["data", *(f"{key}={value}" for key, value in changes.items())])
-        self.notes += note_input(self._job, name, loaded.digest())
+        self.check_input(name, loaded.digest())
         return loaded
+
+    def check_input(self, name: str, digest: str) -> None:
+        """Record an input's digest. A resume with another is refused, and a replay warns."""
+        self._steps.check_input(name, digest)
+        self.notes += note_input(self._job, name, digest)
 
     def add(self, **row: Any) -> None:
         """Add a row to results.csv. It stays there however the run ends."""
@@ -76,6 +106,69 @@ class Study:
             say("  ".join(shown), is_error=True)
         if time.perf_counter() >= self._next_save:
             self._save_rows()
+
+    def once(self, key: Any, work: Callable[..., Any], /, *args: Any, **keywords: Any) -> Any:
+        """`work(*args, **keywords)`, unless the run that is being resumed had finished this step.
+
+        Then its rows, notes, summary, `converged` and result are put back instead. `key` names
+        the step. The result must be plain data, and comes back as from JSON. A step that changes
+        `files` or `figures` is not kept.
+        """
+        path = steps.as_text([*self._open_steps, key])
+        self._keys[path] += 1
+        name = f"{path} {self._keys[path]}"
+        if name in self._steps.earlier:
+            return self._put_back(self._steps.earlier[name])
+        rows, notes, made = len(self.rows), len(self.notes), self._made()
+        summary = {each: steps.as_text(value) for each, value in self.summary.items()}
+        converged, self.converged = self.converged, True
+        self._open_steps.append(name)
+        try:
+            step = {"key": name, "result": steps.plain(work(*args, **keywords), key)}
+            step["converged"] = bool(self.converged)
+        finally:
+            self._open_steps.pop()
+            self.converged = converged and self.converged
+        if made == self._made():
+            changed = {k: v for k, v in self.summary.items() if summary.get(k) != steps.as_text(v)}
+            step |= {"rows": self.rows[rows:], "notes": self.notes[notes:], "summary": changed}
+            self._steps.add(step | {"used": sorted(self._used), "digests": self._job.digests})
+        return step["result"]
+
+    def _made(self) -> list[Any]:
+        files = (
+            each if isinstance(each, str | bytes) else id(each) for each in self.files.values()
+        )
+        return [*self.files, *files, *map(id, self.figures.values())]
+
+    def _put_back(self, step: steps.Step) -> Any:
+        step = json.loads(steps.as_text(step))  # The study may change what it is given.
+        self.rows += step["rows"]
+        self.notes += step["notes"]
+        self.summary |= step["summary"]
+        self.converged &= step["converged"]
+        self._used.update(step["used"])
+        self._job.digests.update(step["digests"] | self._job.digests)
+        self._kept_steps += 1
+        return step["result"]
+
+    def timed(self, work: Callable[[], Any], repeats: int = 1, **how: Any) -> stopwatch.Timing:
+        """`stopwatch.timed` in this process, and on all of its ranks together."""
+        stopwatch.load(self.options["backend"])
+        return stopwatch.timed(work, repeats, comm=self.comm, **how)
+
+    def conclude(
+        self,
+        finding: str,
+        table: "Sequence[Mapping[str, Any]] | pd.DataFrame" = (),
+        *,
+        repeats: int | None = None,
+    ) -> None:
+        """The sentence and the short table that open the report. They rest on `repeats`."""
+        rows = table.to_dict("records") if hasattr(table, "to_dict") else table
+        self._finding, self._headline = finding, [dict(row) for row in rows]
+        if repeats is not None:
+            self._repeats.append(repeats)
 
     def table(self) -> "pd.DataFrame":
         import pandas as pd
@@ -92,7 +185,7 @@ class Study:
         return isolation.measure(work, *args, **defaults | limits)
 
     def figure(self, name: str, caption: str, **settings: Any) -> "Figure":
-        """An empty figure under its caption. It becomes NAME.png and a part of the report."""
+        """An empty figure under its caption. It goes into the report and into files."""
         from matplotlib.figure import Figure
 
         figure = Figure(**{"figsize": (6.4, 4.0), "layout": "constrained", **settings})
@@ -106,7 +199,8 @@ class Study:
         if rows.empty:
             return None
         figure = self.figure(name, caption)
-        plots.lines(figure, rows, **what)
+        if fewest := plots.lines(figure, rows, **what):
+            self._repeats.append(fewest)
         return figure
 
     def unused_keys(self) -> list[str]:
@@ -118,12 +212,66 @@ class Study:
         seconds = time.perf_counter() - self._started
         ranks = 1 if self.comm is None else self.comm.size
         head = {"study": self._job.name, "size": self.size, "status": status, "ranks": ranks}
-        return head | {"seconds": seconds} | self.summary | provenance(self._job)
+        found = {"finding": self._finding, "headline": self._headline} if self._finding else {}
+        kept = {"resumed_steps": self._kept_steps} if self._job.config.resume else {}
+        record = provenance(self._job) | {"command": _command(self._job)}
+        return head | {"seconds": seconds} | found | self.summary | kept | record
+
+    def lead(self) -> dict[str, Any]:
+        """What opens the report: the `finding`, its `headline` table and the `caveats`."""
+        caveats, fewest = [], min(self._repeats, default=_ENOUGH_REPEATS)
+        if fewest == 1:
+            caveats.append(
+                "Some of these figures come from a single run, so their spread is not known."
+            )
+        elif fewest < _ENOUGH_REPEATS:
+            caveats.append(
+                f"The ranges rest on as few as {fewest} repeats, too few to rule out chance. "
+                f"It takes {_ENOUGH_REPEATS} or more to trust one."
+            )
+        finding = self._finding or _count_of(self.rows)
+        return {"finding": finding, "headline": self._headline, "caveats": caveats}
+
+    def resumption(self) -> str | None:
+        if self._kept_steps:
+            return f"Resumed, with {counted(self._kept_steps, 'finished step')} of the earlier run."
+        if self._job.config.resume and self._earlier_rows:
+            return "The earlier run left no finished step to keep, so all rows were computed again."
+        return None
+
+    def would_shrink(self) -> bool:
+        """Whether an earlier run's table is longer. Only a finished run may replace that."""
+        return len(self.rows) < self._earlier_rows
+
+    def save_unfinished(self, status: str) -> None:
+        self._steps.begin()
+        if self.would_shrink():
+            tables.write_aside(self.out, self.rows)
+        else:
+            tables.write_rows(
+                self.out, self.rows, self.full_summary(status), config_file(self._job)
+            )
 
     def _save_rows(self) -> None:
         if not self.is_root or len(self.rows) == self._saved_rows:
             return
         started = time.perf_counter()
-        tables.write_rows(self.out, self.rows, self.full_summary("running"), config_file(self._job))
+        self.save_unfinished("running")
         self._saved_rows = len(self.rows)
         self._next_save = started + (time.perf_counter() - started) / _SAVING_SHARE
+
+
+def _command(job: Job) -> str:
+    """It runs afresh and into a new folder, even where the study's config names one."""
+    words = [word for word in shlex.split(job.command) if not word.startswith("resume=")]
+    if job.config.resume and "resume" not in job.given:
+        words.insert(3, "resume=false")
+    if job.config.out is not None and "out" not in job.given and "out=null" not in words:
+        words.insert(3, "out=null")
+    return shlex.join(words)
+
+
+def _count_of(rows: list[dict[str, Any]]) -> str:
+    statuses = Counter(str(row["status"]) for row in rows if row.get("status") not in (None, "ok"))
+    short = "".join(f" {count:,} ended as {status}." for status, count in statuses.items())
+    return f"The study gave {counted(len(rows), 'row')}.{short}"

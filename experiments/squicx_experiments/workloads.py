@@ -5,7 +5,6 @@ Each is centred, scaled to unit variance and meant to be solved with the diagona
 """
 
 import os
-import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -19,6 +18,7 @@ from squicx import InputError, datasets
 from squicx.arguments import no_such
 from squicx.protocol.types import Array
 from squicx.runtime.threads import default_threads
+from squicx_experiments import stopwatch
 from squicx_experiments.cases.cortex import resting_scan
 
 _SHIPPED = ("khan", "sachs", "nitime_roi")
@@ -122,10 +122,6 @@ def limit_seconds(n: int, p: int, threads: int | None = None) -> float:
     """
     left, right = np.random.default_rng(0).standard_normal((2, _RATE_SIZE, n), np.float32)
     product = np.empty((_RATE_SIZE, _RATE_SIZE), np.float32)
-    times = []
     with threadpool_limits(threads or default_threads(), "blas"):
-        for _ in range(6):
-            started = time.perf_counter()
-            np.matmul(left, right.T, out=product)
-            times.append(time.perf_counter() - started)
-    return min(times) * (p / _RATE_SIZE) ** 2 / 2
+        runs = stopwatch.timed(partial(np.matmul, left, right.T, out=product), 6).runs
+    return min(run["seconds"] for run in runs) * (p / _RATE_SIZE) ** 2 / 2

@@ -1,8 +1,8 @@
-"""A study's report.html: its table, its figures and the command that repeats it."""
+"""A study's report.html: what it found, its figures, its rows and the command to repeat it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from io import BytesIO
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from squicx.report.render import render
 from squicx.report.svg import png_address
@@ -20,6 +20,14 @@ _SAVING: dict[Any, Any] = {"pdf.fonttype": 42, "svg.hashsalt": "squicx"}
 _METADATA = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}
 
 
+class Lead(NamedTuple):
+    """What the page opens with. Without a `headline` table, the rows take its place."""
+
+    finding: str | None = None
+    headline: "pd.DataFrame | None" = None
+    caveats: Sequence[str] = ()
+
+
 def study_files(
     title: str,
     description: str,
@@ -27,12 +35,14 @@ def study_files(
     figures: "Mapping[str, Figure]",
     command: str | None,
     facts: Mapping[str, Any] | None = None,
+    lead: Lead | None = None,
 ) -> dict[str, str | bytes]:
     """report.html, and each figure as NAME.png, NAME.svg and NAME.pdf.
 
-    Blank lines part the paragraphs of `description`, and backticks mark code. `facts` are the
-    headline figures.
+    Blank lines part the paragraphs of `description`, and backticks mark code. `facts` are
+    folded away at the end.
     """
+    finding, headline, caveats = lead or Lead()
     images = {
         f"{name}.{kind}": _saved(figure, kind)
         for name, figure in figures.items()
@@ -43,7 +53,10 @@ def study_files(
         title=title,
         paragraphs=[text for text in description.split("\n\n") if text.strip()],
         facts=facts or {},
-        table=None if table is None or table.empty else _table(table),
+        finding=finding,
+        headline=_table(headline),
+        caveats=caveats,
+        table=_table(table),
         images={name: png_address(images[f"{name}.png"]) for name in figures},
         command=command,
     )
@@ -53,13 +66,16 @@ def study_files(
 def _saved(figure: "Figure", kind: str) -> bytes:
     from matplotlib import rc_context
 
-    buffer, look = BytesIO(), {"dpi": 150, "bbox_inches": "tight", "facecolor": "white"}
+    buffer = BytesIO()
+    look: dict[str, Any] = {"dpi": 150, "bbox_inches": "tight", "facecolor": "white"}
     with rc_context(_SAVING):
         figure.savefig(buffer, format=kind, metadata=_METADATA.get(kind), **look)
     return buffer.getvalue()
 
 
-def _table(table: "pd.DataFrame") -> dict[str, Any]:
+def _table(table: "pd.DataFrame | None") -> dict[str, Any] | None:
+    if table is None or table.empty:
+        return None
     return {
         "columns": [(str(name), dtype.kind in "iuf") for name, dtype in table.dtypes.items()],
         "rows": list(table.head(_MAX_ROWS).itertuples(index=False, name=None)),

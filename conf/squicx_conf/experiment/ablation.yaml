@@ -2,11 +2,12 @@
 # The time to the same kkt with one part of squicx switched off at a time.
 study: squicx_experiments.papers.ablation
 parts:
-  [block_descent, block_inversion, dense_inverse, drop_tolerance, cholesky,
+  [block_descent, block_inversion, substitution, dense_inverse, drop_tolerance, cholesky,
    screening, float32, quantizing, warm_starts, backend]
 workloads:        # those on which each part is tried
   block_descent: [clu1k]
   block_inversion: [clu1k]
+  substitution: [clu1k]
   dense_inverse: [clu1k]
   drop_tolerance: [chain20k]
   cholesky: [clu1k]
@@ -27,6 +28,7 @@ sizes:
     workloads:
       block_descent: [clu4k, chain20k, khan]
       block_inversion: [clu4k, chain20k, khan]
+      substitution: [clu4k, chain20k, khan]
       dense_inverse: [clu4k, khan]
       drop_tolerance: [clu4k, chain20k, khan]
       cholesky: [clu4k, chain20k, khan]

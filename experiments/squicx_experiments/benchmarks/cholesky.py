@@ -4,8 +4,6 @@ Both are timed in float64 on the numbers alone, as a solver repeats them: each h
 ordering and symbolic analysis before. `ratio` is our time over CHOLMOD's.
 """
 
-import statistics
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -17,8 +15,9 @@ import scipy.sparse as sp
 import squicx
 from squicx.linalg.cholesky import plan_cholesky
 from squicx.runtime.run import Run
-from squicx_experiments import workloads
-from squicx_experiments.benchmarks.timing import own_process_options, parse_case
+from squicx_experiments import stopwatch, workloads
+from squicx_experiments.benchmarks.timing import Case, own_process_options, parse_case
+from squicx_experiments.findings import columns, span
 from squicx_experiments.study import Study
 
 
@@ -31,23 +30,34 @@ class Settings:
 def run(study: Study, settings: Settings) -> None:
     if settings.repeats < 1:
         raise squicx.InputError(f"repeats must be 1 or more, not {settings.repeats}.")
+    study.require_backend("numba", because="sparse factors are always made by numba")
     for text, case in {text: parse_case(text) for text in settings.cases}.items():
         if reason := workloads.why_missing(case.workload):
             study.add(case=text, status="skipped", detail=reason)
-            continue
-        options: dict[str, Any] = own_process_options(study) | case.options
-        T = squicx.glasso(workloads.load(case.workload).samples, case.alpha, **options).precision
-        row = _ours(T, study.config.threads, settings.repeats)
-        if (theirs := _cholmod(T)) is not None:
-            row["cholmod_seconds"] = _median_seconds(theirs, settings.repeats)
-            row["ratio"] = row["seconds"] / row["cholmod_seconds"]
-        study.add(case=text, status="ok", **row)
+        else:
+            study.add(case=text, **study.once(text, _measure, study, case, settings.repeats))
+
+
+def _measure(study: Study, case: Case, repeats: int) -> dict[str, Any]:
+    options: dict[str, Any] = own_process_options(study) | case.options
+    with stopwatch.warming_up(options):
+        fit = squicx.glasso(workloads.load(case.workload).samples, case.alpha, **options)
+    row = _ours(fit.precision, study.config.threads, repeats)
+    if (theirs := _cholmod(fit.precision)) is not None:
+        row["cholmod_seconds"] = _after_one_call(theirs, repeats).seconds
+        row["ratio"] = row["seconds"] / row["cholmod_seconds"]
+    return {"backend": fit.backend, "status": "ok" if fit.converged else fit.status, **row}
 
 
 def draw(study: Study, settings: Settings) -> None:
-    study.summary["ratios"] = {row["case"]: row["ratio"] for row in study.rows if "ratio" in row}
-    if not study.summary["ratios"]:
+    ratios = study.summary["ratios"] = {r["case"]: r["ratio"] for r in study.rows if "ratio" in r}
+    if not ratios:
         study.notes.append('There is no ratio without CHOLMOD: pip install ".[cholmod]".')
+    if rows := [row for row in study.rows if "seconds" in row]:
+        said = f"Our factor takes {span(1000 * row['seconds'] for row in rows)} ms"
+        said += f", which is {span(ratios.values())} times CHOLMOD's time." if ratios else "."
+        shown = "case factor_per_row seconds cholmod_seconds ratio inversion_seconds"
+        study.conclude(said, columns(rows, shown), repeats=settings.repeats)
 
 
 def _ours(T: sp.csr_array, threads: int | None, repeats: int) -> dict[str, Any]:
@@ -56,11 +66,14 @@ def _ours(T: sp.csr_array, threads: int | None, repeats: int) -> dict[str, Any]:
         plan = plan_cholesky(T, "supernodal", own.fits)
         factor = plan.supernodes.new_factor(np.float64)
         places = plan.supernodes.locate(lower.row, lower.col)
+        factoring = _after_one_call(partial(factor.factorise, places, lower.data, own), repeats)
+        inverting = _after_one_call(partial(factor.selected_inverse, own), repeats)
         return {
             "factor_per_row": plan.analysis.entries / T.shape[0],
             "gflop": plan.analysis.flops / 1e9,
-            "seconds": _median_seconds(partial(factor.factorise, places, lower.data, own), repeats),
-            "inversion_seconds": _median_seconds(partial(factor.selected_inverse, own), repeats),
+            **factoring.row(),
+            "inversion_seconds": inverting.seconds,
+            "compile_seconds": factoring.compile_seconds + inverting.compile_seconds,
         }
 
 
@@ -76,10 +89,7 @@ def _cholmod(T: sp.csr_array) -> Callable[[], Any] | None:
     return partial(cholmod.analyze(older).cholesky_inplace, older)
 
 
-def _median_seconds(work: Callable[[], Any], repeats: int) -> float:
-    seconds = []
-    for _ in range(repeats + 1):
-        started = time.perf_counter()
-        work()
-        seconds.append(time.perf_counter() - started)
-    return statistics.median(seconds[1:])
+def _after_one_call(work: Callable[[], Any], repeats: int) -> stopwatch.Timing:
+    """The first call also touches the factor's memory."""
+    work()
+    return stopwatch.timed(work, repeats)

@@ -5,8 +5,6 @@ clusters generator's true graph: no problem is solved at these sizes. Each time 
 repeats, and `growth` is the ratio of the times at the largest and smallest size.
 """
 
-import time
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -14,6 +12,8 @@ from tempfile import TemporaryDirectory
 import squicx
 from squicx import datasets
 from squicx.protocol.types import Array
+from squicx_experiments import stopwatch
+from squicx_experiments.findings import columns
 from squicx_experiments.study import Study
 
 
@@ -25,11 +25,11 @@ class Settings:
 
 
 def run(study: Study, settings: Settings) -> None:
-    with TemporaryDirectory() as folder:  # Imports must not count towards the first size.
-        _measure(Path(folder), 100, settings, study.seed)
+    study.require_backend("numba", because="it times only reading and writing")
     for size in sorted(settings.genes):
         with TemporaryDirectory() as folder:
-            study.add(genes=size, **_measure(Path(folder), size, settings, study.seed))
+            row = study.once(size, _measure, Path(folder), size, settings, study.seed)
+        study.add(genes=size, **row)
     first, last = study.rows[0], study.rows[-1]
     study.summary["size_ratio"] = last["genes"] / first["genes"]
     for step in ("read", "write"):
@@ -42,26 +42,23 @@ def _measure(folder: Path, size: int, settings: Settings, seed: int) -> dict[str
     table, out = folder / "genes.csv", folder / "results"
     _write_table(table, samples, names)
     fit = replace(squicx.glasso(samples[:, :2], 0.5), precision=truth, names=names)
-    seconds = {
-        "read_seconds": _best_time(lambda: squicx.read(table, transpose=True), settings.repeats),
-        "write_seconds": _best_time(lambda: fit.save(out), settings.repeats),
+    timings = {
+        "read": stopwatch.timed(lambda: squicx.read(table, transpose=True), settings.repeats),
+        "write": stopwatch.timed(lambda: fit.save(out), settings.repeats),
     }
+    seconds = {
+        f"{step}_seconds": min(run["seconds"] for run in timing.runs)
+        for step, timing in timings.items()
+    }
+    slowest = sum(max(run["seconds"] for run in timing.runs) for timing in timings.values())
     return {
         "edges": fit.n_edges,
         "table_mb": table.stat().st_size / 1e6,
         "report_mb": (out / "report.html").stat().st_size / 1e6,
         **seconds,
         "seconds": sum(seconds.values()),
+        "seconds_most": slowest,
     }
-
-
-def _best_time(work: Callable[[], object], repeats: int) -> float:
-    times = []
-    for _ in range(repeats):
-        started = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - started)
-    return min(times)
 
 
 def _write_table(path: Path, samples: Array, names: list[str]) -> None:
@@ -73,4 +70,12 @@ def _write_table(path: Path, samples: Array, names: list[str]) -> None:
 
 
 def draw(study: Study, settings: Settings) -> None:
-    study.plot("time", "Time to read and to write.", x="genes", y="seconds", log="xy")
+    caption = "The best time to read and to write. A bar reaches up to the worst."
+    study.plot("time", caption, x="genes", y="seconds", log="xy")
+    if "size_ratio" in study.summary:
+        said = (
+            "With {size_ratio:.3g} times the genes, reading takes {read_growth:.3g} times as long "
+            "and writing {write_growth:.3g} times.".format(**study.summary)
+        )
+        shown = columns(study.rows, "genes edges table_mb read_seconds write_seconds")
+        study.conclude(said, shown, repeats=settings.repeats)

@@ -9,8 +9,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from squicx import InputError
-from squicx_experiments import workloads
+from squicx_experiments import plots, workloads
 from squicx_experiments.benchmarks.timing import parse_case, time_squicx
+from squicx_experiments.findings import columns, fewest_repeats, span
 from squicx_experiments.study import Study
 
 
@@ -30,7 +31,8 @@ def run(study: Study, settings: Settings) -> None:
             continue
         row = time_squicx(study, name, alpha, settings.repeats, **own)
         if "p" in row:
-            limit = workloads.limit_seconds(row["n"], row["p"], study.config.threads)
+            shape = row["n"], row["p"], study.config.threads
+            limit = study.once(("limit", case), workloads.limit_seconds, *shape)
             row |= {"limit_seconds": limit, "ratio": row["seconds"] / limit}
         study.add(case=case, alpha=alpha, **row)
         study.converged &= row["status"] == "ok"
@@ -45,7 +47,11 @@ def draw(study: Study, settings: Settings) -> None:
             listed = ", ".join(f"{name.replace('_', ' ')} {f:.1f}" for name, f in factors.items())
             study.notes.append(f"From {small} to {large}, the factors of growth are: {listed}.")
     if solved:
-        _draw_times(study, list(solved.values()))
+        _draw_times(study, solved)
+        ratios = span(row["ratio"] for row in solved.values())
+        shown = columns(study.rows, "case status p edges seconds limit_seconds ratio peak_gb")
+        said = f"A whole fit takes {ratios} times as long as the bare product X'X."
+        study.conclude(said, shown, repeats=fewest_repeats(solved.values()))
 
 
 def _growth(small: dict[str, Any], large: dict[str, Any]) -> dict[str, float]:
@@ -63,15 +69,15 @@ def _growth(small: dict[str, Any], large: dict[str, Any]) -> dict[str, float]:
     }
 
 
-def _draw_times(study: Study, rows: list[dict[str, Any]]) -> None:
-    axes = study.figure("times", "Each case's time beside its limit.").add_subplot()
-    cases = [row["case"] for row in rows]
+def _draw_times(study: Study, rows: dict[str, dict[str, Any]]) -> None:
+    caption = "Each case's time beside its limit. A bar is the range of the repeats."
+    axes = study.figure("times", caption, figsize=(6.4, 1.8 + 0.35 * len(rows))).add_subplot()
     for column, label, marker in (
-        ("limit_seconds", "limit", "|"),
+        ("limit_seconds", "limit", "d"),
         ("covariance_seconds", "preparing and covariance", "x"),
         ("seconds", "whole fit", "o"),
     ):
-        axes.plot([row[column] for row in rows], cases, marker, markersize=8, label=label)
-    axes.set(xscale="log", xlabel="seconds", ylim=(len(cases) - 0.5, -0.5))
-    axes.grid(alpha=0.25)
+        plots.dots(axes, rows, column, fmt=marker, label=label)
+    axes.set_xlabel("seconds")
+    plots.log_axis(axes, "x")
     axes.figure.legend(loc="outside lower center", ncols=3, frameon=False)

@@ -19,6 +19,7 @@ from squicx.cli.studies import choices
 from squicx_experiments import plots, workloads
 from squicx_experiments.benchmarks.peer_programs import PEERS, Peer, find_peers, run_peer
 from squicx_experiments.benchmarks.timing import time_outside_solver, time_squicx
+from squicx_experiments.findings import columns, span
 from squicx_experiments.study import Study
 
 # Below this, cutting a peer off saves nothing and hides its time.
@@ -83,8 +84,8 @@ def _time_ours(study: Study, settings: Settings, name: str, solver: Any) -> None
 
 
 def _shown(row: dict[str, Any]) -> dict[str, Any]:
-    shown = ("status", "seconds", "covariance_seconds", "kkt", "edges", "peak_gb", "detail")
-    return {key: row[key] for key in shown if key in row}
+    times = "seconds covariance_seconds compile_seconds seconds_least seconds_most repeats"
+    return columns([row], f"backend status {times} kkt edges peak_gb detail")[0]
 
 
 def _time_limit(study: Study, settings: Settings, name: str) -> float | None:
@@ -98,26 +99,34 @@ def _compare(
     study: Study, settings: Settings, name: str, peers: list[Peer], plugged: dict[str, Any]
 ) -> None:
     for label, solver in plugged.items():
-        for tol in sorted(settings.peer_tols, reverse=True):
-            row = _shown(time_outside_solver(study, name, solver, tol, study.config.max_seconds))
-            if "kkt" in row:
-                row["status"] = "ok" if row["kkt"] <= settings.target else "inexact"
-            study.add(workload=name, solver=label, setting=tol, **row)
-            if row["status"] != "inexact":
-                break
-    samples, alpha, _ = workloads.load(name)
+        study.once((name, label), _time_plugged, study, settings, name, label, solver)
     for peer in peers:
-        run_peer(
-            peer,
-            samples,
-            alpha,
-            partial(study.add, workload=name, solver=peer.name),
-            target=settings.target,
-            tolerances=sorted(settings.peer_tols, reverse=True),
-            max_seconds=_time_limit(study, settings, name),
-            max_memory=study.config.max_memory,
-            threads=study.config.threads,
-        )
+        study.once((name, peer.name), _time_peer, study, settings, name, peer)
+
+
+def _time_plugged(study: Study, settings: Settings, name: str, label: str, solver: Any) -> None:
+    for tol in sorted(settings.peer_tols, reverse=True):
+        row = _shown(time_outside_solver(study, name, solver, tol, study.config.max_seconds))
+        if "kkt" in row:
+            row["status"] = "ok" if row["kkt"] <= settings.target else "inexact"
+        study.add(workload=name, solver=label, setting=tol, **row)
+        if row["status"] != "inexact":
+            break
+
+
+def _time_peer(study: Study, settings: Settings, name: str, peer: Peer) -> None:
+    samples, alpha, _ = workloads.load(name)
+    run_peer(
+        peer,
+        samples,
+        alpha,
+        partial(study.add, workload=name, solver=peer.name),
+        target=settings.target,
+        tolerances=sorted(settings.peer_tols, reverse=True),
+        max_seconds=_time_limit(study, settings, name),
+        max_memory=study.config.max_memory,
+        threads=study.config.threads,
+    )
 
 
 def _best_peer(rows: list[dict[str, Any]], workload: str) -> dict[str, Any] | None:
@@ -127,12 +136,15 @@ def _best_peer(rows: list[dict[str, Any]], workload: str) -> dict[str, Any] | No
 
 
 def draw(study: Study, settings: Settings) -> None:
-    speedups = {}
+    speedups, table = {}, []
     for ours in (row for row in study.rows if (row["solver"], row["status"]) == ("squicx", "ok")):
         name, seconds = ours["workload"], ours["seconds"]
         said = f"{name}: squicx took {seconds:.3g} s"
+        table.append({"workload": name, "squicx_seconds": seconds})
         if best := _best_peer(study.rows, name):
             speedups[name] = best["seconds"] / seconds
+            table[-1] |= {"fastest_peer": best["solver"], "its_seconds": best["seconds"]}
+            table[-1]["speedup"] = speedups[name]
             said += f" and {best['solver']} {best['seconds']:.3g} s"
             said += f", a speed-up of {speedups[name]:.1f}."
         else:
@@ -142,6 +154,10 @@ def draw(study: Study, settings: Settings) -> None:
         study.summary["speedups"] = speedups
         study.summary["least_speedup"] = min(speedups.values())
         study.summary["geometric_mean_speedup"] = statistics.geometric_mean(speedups.values())
+        said = f"squicx is {span(speedups.values())} times as fast as the fastest peer."
+        study.conclude(said, table, repeats=1)
+    elif table:
+        study.conclude("No peer reached the target, so there is no speed-up to give.", table)
     _draw_time_against_kkt(study, settings.target)
 
 
@@ -156,3 +172,4 @@ def _draw_time_against_kkt(study: Study, target: float) -> None:
     plots.lines(figure, rows, x="seconds", y="kkt", by="solver", panels="workload", log="xy")
     for axes in figure.axes:
         axes.axhline(target, color="0.4", linestyle="--", linewidth=1)
+        plots.log_axis(axes, "y")

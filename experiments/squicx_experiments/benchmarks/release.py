@@ -23,14 +23,24 @@ import scipy.sparse as sp
 from squicx import InputError
 from squicx.problem.options import Options
 from squicx.runtime.paths import user_path
-from squicx_experiments import isolation, stopwatch, workloads
+from squicx_experiments import isolation, plots, stopwatch, workloads
 from squicx_experiments.benchmarks import judge
 from squicx_experiments.benchmarks.timing import Case, own_process_options, parse_case
+from squicx_experiments.findings import columns
 from squicx_experiments.study import Study
 
 # The shares of the target that a side's `tol` is set to, until the judge accepts its answer.
 _TIGHTENING = (1, 0.3, 0.1)
-_COLUMNS = ("seconds", "peak_gb", "certificate", "kkt", "tol", "edges")
+_COLUMNS = (
+    "seconds",
+    "peak_gb",
+    "certificate",
+    "kkt",
+    "tol",
+    "edges",
+    "backend",
+    "compile_seconds",
+)
 
 
 @dataclass(frozen=True)
@@ -82,15 +92,20 @@ def run(study: Study, settings: Settings) -> None:
         if reason := workloads.why_missing(case.workload):
             study.add(case=text, alpha=case.alpha, status="skipped", detail=reason)
             continue
-        with tempfile.TemporaryDirectory(prefix="squicx-") as folder:
-            trial = _Trial(study, case, options | case.options, Path(folder))
-            rows = trial.alternate(sides, settings.repeats)
+        rows = study.once(text, _both, study, case, options, sides, settings.repeats)
         for name, row in rows.items():
             for option in row.get("lacks", ()):
                 if (note := f"The {name} side has no option {option}.") not in study.notes:
                     study.notes.append(note)
         study.add(case=text, alpha=case.alpha, **_side_by_side(rows))
         study.converged &= rows["this"]["status"] == "ok"
+
+
+def _both(
+    study: Study, case: Case, options: dict[str, Any], sides: dict[str, Side], repeats: int
+) -> dict[str, dict[str, Any]]:
+    with tempfile.TemporaryDirectory(prefix="squicx-") as folder:
+        return _Trial(study, case, options | case.options, Path(folder)).alternate(sides, repeats)
 
 
 def _plain_options(study: Study) -> dict[str, Any]:
@@ -153,7 +168,8 @@ def _median(rows: list[dict[str, Any]]) -> dict[str, Any]:
     if rows[-1]["status"] != "ok":
         return rows[-1]
     measured = ("seconds", "peak_gb")
-    return rows[0] | {key: statistics.median(row[key] for row in rows) for key in measured}
+    medians = {key: statistics.median(row[key] for row in rows) for key in measured}
+    return rows[0] | medians | {"times": [row["seconds"] for row in rows]}
 
 
 def _side_by_side(rows: dict[str, dict[str, Any]]) -> dict[str, Any]:
@@ -161,6 +177,8 @@ def _side_by_side(rows: dict[str, dict[str, Any]]) -> dict[str, Any]:
     both: dict[str, Any] = {"status": this["status"], "other_status": other["status"]}
     if this["status"] == other["status"] == "ok":
         both["ratio"] = this["seconds"] / other["seconds"]
+        both["ratio_least"] = min(this["times"]) / max(other["times"])
+        both["ratio_most"] = max(this["times"]) / min(other["times"])
     for key in (*_COLUMNS, "detail"):
         if key in this or key in other:
             both |= {key: this.get(key), f"other_{key}": other.get(key)}
@@ -175,8 +193,12 @@ def draw(study: Study, settings: Settings) -> None:
         return
     mean = statistics.geometric_mean(ratios.values())
     study.summary |= {"ratios": ratios, "geometric_mean_ratio": mean}
-    axes = study.figure("ratios", "This side's time over the other's: left is faster.").subplots()
-    axes.plot([*ratios.values()], [*ratios], "o")
+    said = f"This side takes {mean:.3g} times the other's time, as a geometric mean of the cases."
+    shown = columns(study.rows, "case status seconds other_seconds ratio peak_gb other_peak_gb")
+    study.conclude(said, shown, repeats=settings.repeats)
+    caption = "This side's time over the other's, and its range: left is faster."
+    axes = study.figure("ratios", caption, figsize=(6.4, 1.5 + 0.3 * len(ratios))).subplots()
+    plots.dots(axes, {row["case"]: row for row in study.rows if "ratio" in row}, "ratio")
     axes.axvline(1, color="0.4", linestyle="--", linewidth=1)
-    axes.set(xscale="log", xlabel="ratio of times", ylim=(len(ratios) - 0.5, -0.5))
-    axes.grid(alpha=0.25)
+    axes.set_xlabel("ratio of times")
+    plots.log_axis(axes, "x")

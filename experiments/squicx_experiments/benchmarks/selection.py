@@ -4,14 +4,13 @@ A path is set against the slowest of its penalties fitted alone, at the same kkt
 the largest gap between its answers and those fitted alone, as a share of the largest entry.
 Cross-validation trains on the first four fifths of the rows, and `held_out` is the log-likelihood
 of the rest.
-A peer is stopped at `cutoff` times squicx's time, and its ratio is then a lower bound.
+A peer is stopped at `cutoff` times squicx's time, and its ratio is then a lower bound. The task
+`files` times the whole command, with its start and its loading of kernels.
 """
 
 import json
-import statistics
 import sys
 import tempfile
-import time
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -23,9 +22,11 @@ import numpy as np
 
 import squicx
 from squicx.protocol.types import Array
-from squicx_experiments import isolation, workloads
+from squicx_experiments import isolation, stopwatch, workloads
 from squicx_experiments.benchmarks import judge
 from squicx_experiments.benchmarks.peer_programs import find_peers
+from squicx_experiments.findings import columns, fewest_repeats, span
+from squicx_experiments.stopwatch import timed
 from squicx_experiments.study import Study
 
 _PATH_LENGTH = 10
@@ -56,24 +57,15 @@ def run(study: Study, settings: Settings) -> None:
             if reason := workloads.why_missing(name):
                 add(status="skipped", detail=reason)
             else:
-                measure(study, settings, name, add)
+                study.once((task, name), measure, study, settings, name, add)
 
 
 def _options(study: Study) -> dict[str, Any]:
     return {name: study.options[name] for name in _SHARED} | {"penalize_diagonal": True}
 
 
-def _timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
-    seconds = []
-    for _ in range(repeats):
-        started = time.perf_counter()
-        result = work()
-        seconds.append(time.perf_counter() - started)
-    return statistics.median(seconds), result
-
-
 def _facts(fit: squicx.Fit) -> dict[str, Any]:
-    return {"alpha": fit.alpha, "kkt": fit.kkt, "edges": fit.n_edges}
+    return {"backend": fit.backend, "alpha": fit.alpha, "kkt": fit.kkt, "edges": fit.n_edges}
 
 
 def _path(study: Study, settings: Settings, name: str, add: Callable[..., None]) -> None:
@@ -82,61 +74,64 @@ def _path(study: Study, settings: Settings, name: str, add: Callable[..., None])
     # The tiny budget ends it after its second penalty.
     top = squicx.path(samples, max_degree=1e-9, **options).alphas[0]
     alphas = np.geomspace(top, last, _PATH_LENGTH).tolist()
-    squicx.path(samples, alphas, **options)  # Loads the kernels of every size of component.
-    fits = (_timed(partial(squicx.glasso, samples, alpha, **options)) for alpha in alphas)
-    times, alone = zip(*((seconds, fit.precision) for seconds, fit in fits), strict=True)
-    hardest = partial(squicx.glasso, samples, alphas[int(np.argmax(times))], **options)
-    single, fit = _timed(hardest, settings.repeats)
-    seconds, path = _timed(partial(squicx.path, samples, alphas, **options), settings.repeats)
-    add(program="hardest fit", status="ok", seconds=single, **_facts(fit))
+    with stopwatch.warming_up(options):  # Every size of component has its kernels.
+        squicx.path(samples, alphas, **options)
+    each = [timed(partial(squicx.glasso, samples, alpha, **options)) for alpha in alphas]
+    slowest = alphas[int(np.argmax([timing.seconds for timing in each]))]
+    hardest = timed(partial(squicx.glasso, samples, slowest, **options), settings.repeats)
+    whole = timed(partial(squicx.path, samples, alphas, **options), settings.repeats)
+    path, alone = whole.result, [timing.result.precision for timing in each]
+    loading = {"compile_seconds": sum(timing.compile_seconds for timing in (*each, hardest))}
+    add(program="hardest fit", status="ok", **hardest.row() | loading, **_facts(hardest.result))
     row = _facts(path[-1]) | {
         "kkt": max(fit.kkt for fit in path),
         "difference": max(map(judge.difference, alone, (fit.precision for fit in path))),
     }
-    add(program="path", status="ok", seconds=seconds, **row, ratio=seconds / single)
-    study.summary[f"path_over_hardest_fit_{name}"] = seconds / single
+    ratio = study.summary[f"path_over_hardest_fit_{name}"] = whole.seconds / hardest.seconds
+    add(program="path", status="ok", **whole.row(), **row, ratio=ratio)
     study.converged &= all(fit.converged for fit in path)
 
 
-def _estimator(program: str, threads: int | None) -> Any:
-    if program == "squicx":
+def _estimator(options: dict[str, Any] | None) -> Any:
+    """Ours with these options, or else scikit-learn's."""
+    if options is not None:
         from squicx.estimators import GraphicalLassoCV
 
-        return GraphicalLassoCV(threads=threads)
+        return GraphicalLassoCV(**options)
     from sklearn import covariance
 
     return covariance.GraphicalLassoCV()
 
 
-def _warmed_up(name: str, program: str) -> Array:
-    samples = workloads.load(name).samples
-    if program == "squicx":
-        _estimator(program, 1).set_params(n_refinements=1, cv=2).fit(
-            samples[:, :_WARM_UP_VARIABLES]
-        )
+def _warmed_up(name: str, options: dict[str, Any] | None) -> Array:
+    samples, estimator = workloads.load(name).samples, _estimator(options)
+    if options is not None:
+        with stopwatch.warming_up(options):
+            estimator.set_params(n_refinements=1, cv=2).fit(samples[:, :_WARM_UP_VARIABLES])
     return samples
 
 
-def _fit_and_score(samples: Array, program: str, threads: int | None) -> dict[str, Any]:
+def _fit_and_score(samples: Array, options: dict[str, Any] | None) -> dict[str, Any]:
     train, test = np.split(samples, [len(samples) * 4 // 5])
     with warnings.catch_warnings(action="ignore"):
-        seconds, fitted = _timed(partial(_estimator(program, threads).fit, train))
-    return {"seconds": seconds, "alpha": fitted.alpha_, "held_out": fitted.score(test)}
+        timing = timed(partial(_estimator(options).fit, train), retries=2 if options else 0)
+    fitted = timing.result
+    ran = {"backend": fitted.fit_.backend} if options else {}
+    return ran | timing.row() | {"alpha": fitted.alpha_, "held_out": fitted.score(test)}
 
 
 def _cross_validation(
     study: Study, settings: Settings, name: str, add: Callable[..., None]
 ) -> None:
-    def measure(program: str, **limits: Any) -> dict[str, Any]:
-        prepare = partial(_warmed_up, name, program)
-        return study.measure(
-            _fit_and_score, program, study.config.threads, prepare=prepare, **limits
-        )
+    def measure(options: dict[str, Any] | None, **limits: Any) -> dict[str, Any]:
+        prepare = partial(_warmed_up, name, options)
+        return study.measure(_fit_and_score, options, prepare=prepare, **limits)
 
-    add(program="squicx", **(ours := measure("squicx")))
+    ours = measure({key: study.options[key] for key in ("solver", "backend", "threads")})
+    add(program="squicx", **ours)
     study.converged &= ours["status"] == "ok"
     if ours["status"] == "ok":
-        theirs = measure("scikit-learn", max_seconds=_limit(settings, ours["seconds"]))
+        theirs = measure(None, max_seconds=_limit(settings, ours["seconds"]))
         _add_peer(study, add, f"cv_speedup_{name}", "scikit-learn", theirs, ours["seconds"])
 
 
@@ -144,10 +139,11 @@ def _stars(study: Study, settings: Settings, name: str, add: Callable[..., None]
     samples, grid = workloads.load(name).samples, sorted(settings.stars_alphas, reverse=True)
     options = _options(study)
     options.update(standardize=True, alphas=grid, extend=False)
-    squicx.select(samples[:, :_WARM_UP_VARIABLES], "stars", subsamples=2, **options)
+    with stopwatch.warming_up(options):
+        squicx.select(samples[:, :_WARM_UP_VARIABLES], "stars", subsamples=2, **options)
     choose = partial(squicx.select, samples, "stars", subsamples=settings.subsamples, **options)
-    seconds, choice = _timed(choose)
-    add(program="squicx", status="ok", seconds=seconds, **_facts(choice.fit))
+    seconds = (timing := timed(choose)).seconds
+    add(program="squicx", status="ok", **timing.row(), **_facts(timing.result.fit))
     if (huge := find_peers().get("huge")) is None:
         add(program="huge", status="skipped", detail="R with the package huge is not installed.")
         return
@@ -181,12 +177,37 @@ def _whole_command(study: Study, settings: Settings, name: str, add: Callable[..
     with tempfile.TemporaryDirectory(prefix="squicx-") as folder:
         file, out = Path(folder, f"{name}.npy"), Path(folder, "out")
         np.save(file, workloads.load(name).samples)
-        command = [sys.executable, "-m", "squicx", str(file), f"out={out}"]
-        seconds, row = _timed(partial(isolation.watch, command, threads=study.config.threads))
+        command = [sys.executable, "-m", "squicx", str(file), f"out={out}", *_backend_words(study)]
+        # The whole command is what a user waits for, so here its loading of kernels counts.
+        timing = timed(partial(isolation.watch, command, threads=study.config.threads), retries=0)
+        seconds, row = timing.seconds, timing.result
         if row["status"] == "ok":
             summary = json.loads((out / "summary.json").read_text())
-            row |= {key: summary[key] for key in ("alpha", "kkt", "edges")}
+            row |= {key: summary[key] for key in ("backend", "alpha", "kkt", "edges")}
             study.notes.append(f"{name}: {summary['selection']['reason']}")
     add(program="squicx", **row | {"seconds": seconds})
     study.summary[f"command_seconds_{name}"] = seconds
     study.converged &= row["status"] == "ok"
+
+
+def _backend_words(study: Study) -> list[str]:
+    choice = dict(study.config.backend)
+    words = [] if "_target_" in choice else [f"backend={choice.pop('name')}"]
+    return words + [f"backend.{key}={json.dumps(value)}" for key, value in choice.items()]
+
+
+def draw(study: Study, settings: Settings) -> None:
+    said = []
+    for program, words in (
+        (
+            "path",
+            f"A path of {_PATH_LENGTH} penalties takes {{}} times as long as its hardest fit.",
+        ),
+        ("scikit-learn", "scikit-learn's cross-validation ran {} times as long as ours."),
+        ("huge", "huge's StARS ran {} times as long as ours."),
+    ):
+        rows = (row for row in study.rows if row.get("program") == program)
+        if ratios := [row["ratio"] for row in rows if "ratio" in row]:
+            said.append(words.format(span(ratios)))
+    shown = columns(study.rows, "task workload program status seconds ratio alpha edges")
+    study.conclude(" ".join(said), shown, repeats=fewest_repeats(study.rows))

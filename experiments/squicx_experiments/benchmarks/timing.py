@@ -3,8 +3,6 @@
 `Study.measure` runs `warmed_up`, off the clock, and then `timed_fits` in a process of their own.
 """
 
-import time
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -59,7 +57,8 @@ def time_squicx(
     """A row for the median of `repeats` fits. A fit of milliseconds is repeated more often."""
     options = own_process_options(study) | changes
     prepare = partial(warmed_up, name, alpha, options)
-    return study.measure(timed_fits, options, repeats, prepare=prepare)
+    row = study.once((name, alpha), study.measure, timed_fits, options, repeats, prepare=prepare)
+    return {"backend": study.backend} | row
 
 
 def time_outside_solver(
@@ -69,7 +68,8 @@ def time_outside_solver(
     options = own_process_options(study) | {"solver": solver, "tol": tol}
     alpha = workloads.WORKLOADS[name].alpha
     prepare = partial(warmed_up, name, alpha, options, _OUTSIDE_WARM_UP_VARIABLES)
-    return study.measure(timed_fits, options, 1, prepare=prepare, max_seconds=max_seconds)
+    row = study.measure(timed_fits, options, 1, prepare=prepare, max_seconds=max_seconds)
+    return {"backend": study.backend} | row
 
 
 def warmed_up(
@@ -98,14 +98,8 @@ def timed_fits(workload: Workload, options: dict[str, Any], repeats: int) -> dic
     }
 
 
-def time_by_phase(
-    solve: Callable[..., squicx.Fit], workload: Workload
-) -> tuple[squicx.Fit, dict[str, float]]:
-    """One fit, with its `seconds` and those of each of `PHASES`."""
-    started = time.perf_counter()
-    fit = solve(workload.samples, workload.alpha)
-    seconds = time.perf_counter() - started
-    return fit, {"seconds": seconds} | {phase: fit.timings.get(phase, 0.0) for phase in PHASES}
+def by_phase(fit: squicx.Fit) -> dict[str, float]:
+    return {phase: fit.timings.get(phase, 0.0) for phase in PHASES}
 
 
 def judged(workload: Workload, fit: squicx.Fit) -> dict[str, Any]:
@@ -114,4 +108,5 @@ def judged(workload: Workload, fit: squicx.Fit) -> dict[str, Any]:
     memory = stopwatch.own_peak()
     n, p = workload.samples.shape
     kkt = max(fit.kkt, judge.kkt(workload.samples, fit.precision, workload.alpha))
-    return {"n": n, "p": p, **memory, "n_iter": fit.n_iter, "edges": fit.n_edges, "kkt": kkt}
+    found = {"n_iter": fit.n_iter, "edges": fit.n_edges, "kkt": kkt}
+    return {"backend": fit.backend, "n": n, "p": p, **memory, **found}

@@ -1,6 +1,7 @@
 """What a tighter tolerance costs, and how much it changes the graph."""
 
 from dataclasses import dataclass
+from functools import cache, partial
 
 import squicx
 from squicx.datasets import recovery
@@ -15,17 +16,28 @@ class Settings:
 
 def run(study: Study, settings: Settings) -> None:
     samples = study.data().samples
-    # This first fit also loads the kernels, so that no timed one has to.
-    best = squicx.glasso(samples, settings.alpha, **study.options | {"tol": min(settings.tols)})
-    study.summary["edges"] = best.n_edges
-    for tol in settings.tols:
-        fit = squicx.glasso(samples, settings.alpha, **study.options | {"tol": tol})
-        agreement = recovery(fit, best.precision).f1
-        study.add(tol=tol, kkt=fit.kkt, seconds=fit.timings["total"], agreement=agreement)
+    solve = partial(squicx.glasso, samples, settings.alpha)
+    best = cache(partial(solve, **study.options | {"tol": min(settings.tols)}))
+
+    def one_row(tol: float) -> None:
+        timing = study.timed(partial(solve, **study.options | {"tol": tol}))
+        fit, study.summary["edges"] = timing.result, best().n_edges
+        agreement = recovery(fit, best().precision).f1
+        study.add(tol=tol, backend=fit.backend, kkt=fit.kkt, **timing.row(), agreement=agreement)
         study.converged &= fit.converged
+
+    for tol in settings.tols:
+        study.once(tol, one_row, tol)
 
 
 def draw(study: Study, settings: Settings) -> None:
     study.plot("time", "Time against the residual reached.", x="kkt", y="seconds", log="x")
     caption = "F-score of each graph against that at the tightest tolerance."
     study.plot("agreement", caption, x="tol", y="agreement", log="x")
+    loose, tight = (pick(study.rows, key=lambda row: row["tol"]) for pick in (max, min))
+    study.conclude(
+        f"A tolerance of {tight['tol']:g} takes {tight['seconds'] / loose['seconds']:.2g} times as "
+        f"long as one of {loose['tol']:g}, whose graph has an F-score of {loose['agreement']:.4f} "
+        "against the tightest.",
+        repeats=1,
+    )

@@ -7,13 +7,16 @@ so standard errors are taken over days. Stocks stand in for the paper's options.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from squicx import InputError
 from squicx.protocol.types import Array
+from squicx_experiments import stopwatch
 from squicx_experiments.cases import inputs, lagged
+from squicx_experiments.findings import columns
 from squicx_experiments.study import Study
 from squicx_experiments.workloads import real_data
 
@@ -42,11 +45,22 @@ class Settings:
 
 def run(study: Study, settings: Settings) -> None:
     options = inputs.options(study, *_PASSED_ON)
+    stopwatch.load(options["backend"])
     for name, returns in _data_sets(study, settings):
         _check_returns(returns, name, settings)
-        for day, facts, forecast in rolling(returns, settings, options, study.seed):
-            study.add(data=name, day=day, **scores(forecast, returns[day]), **facts)
-            study.converged &= facts.get("converged", True)
+        for day in range(len(returns) - settings.days, len(returns)):
+            for row in study.once(
+                (name, day), _scored, returns, day, settings, options, study.seed
+            ):
+                study.add(data=name, day=day, **row)
+                study.converged &= row.get("converged", True)
+
+
+def _scored(
+    returns: Array, day: int, settings: Settings, options: dict[str, Any], seed: int
+) -> list[dict[str, Any]]:
+    found = _of_one_day(returns, day, settings, options, seed)
+    return [scores(forecast, returns[day]) | facts for facts, forecast in found]
 
 
 def _data_sets(study: Study, settings: Settings) -> Iterator[tuple[str, Array]]:
@@ -80,19 +94,31 @@ def rolling(
     returns: Array, settings: Settings, options: dict[str, Any], seed: int
 ) -> Iterator[tuple[int, dict[str, Any], Array]]:
     """Each method's forecast of each of the last rows, from the rows before that one alone."""
-    coin = np.random.default_rng(seed)
     for day in range(len(returns) - settings.days, len(returns)):
-        past = returns[day - settings.window - 1 : day]
-        for alpha, (forecast, fit) in lagged.forecasts(past, settings.alphas, **options).items():
-            facts: dict[str, Any] = {"method": "diagonal" if alpha is None else f"alpha {alpha:g}"}
-            if fit is not None:
-                degree = 2 * fit.n_edges / len(fit.names)
-                facts |= {"alpha": alpha, "degree": degree, "converged": fit.converged}
-                facts["seconds"] = fit.timings["total"]
+        for facts, forecast in _of_one_day(returns, day, settings, options, seed):
             yield day, facts, forecast
-        yield day, {"method": "as yesterday"}, past[-1]
-        yield day, {"method": "always up"}, np.ones(past.shape[1])
-        yield day, {"method": "coin"}, coin.choice([-1.0, 1.0], past.shape[1])
+
+
+def _of_one_day(
+    returns: Array, day: int, settings: Settings, options: dict[str, Any], seed: int
+) -> Iterator[tuple[dict[str, Any], Array]]:
+    past = returns[day - settings.window - 1 : day]
+    timing = stopwatch.timed(partial(lagged.forecasts, past, settings.alphas, **options))
+    loading = timing.compile_seconds
+    for alpha, (forecast, fit) in timing.result.items():
+        facts: dict[str, Any] = {"method": "diagonal" if alpha is None else f"alpha {alpha:g}"}
+        if fit is not None:
+            degree = 2 * fit.n_edges / len(fit.names)
+            facts |= {"alpha": alpha, "degree": degree, "converged": fit.converged}
+            facts |= {"backend": fit.backend, "seconds": fit.timings["total"]}
+            facts["compile_seconds"], loading = loading, 0.0
+        yield facts, forecast
+    yield {"method": "as yesterday"}, past[-1]
+    yield {"method": "always up"}, np.ones(past.shape[1])
+    # One stream of tosses for all days, wherever the run begins.
+    days_so_far = day - (len(returns) - settings.days) + 1
+    tosses = np.random.default_rng(seed).choice([-1.0, 1.0], (days_so_far, past.shape[1]))
+    yield {"method": "coin"}, tosses[-1]
 
 
 def scores(forecast: Array, outcome: Array) -> dict[str, float]:
@@ -107,25 +133,34 @@ def draw(study: Study, settings: Settings) -> None:
     caption = "Means over the days, with two standard errors. The dashed line is chance."
     figure = study.figure("scores", caption, figsize=(8.0, 0.6 + 2.8 * len(groups)))
     panels = figure.subplots(len(groups), len(_CHANCE), squeeze=False, sharey="row")
-    study.summary["means"] = []
+    study.summary["means"], verdicts = [], []
     for (name, rows), row_of_panels in zip(groups.items(), panels, strict=True):
         means = _means(rows)
         study.summary["means"] += [
             {"data": name} | mean.dropna().to_dict() for _, mean in means.reset_index().iterrows()
         ]
-        study.notes.append(_verdict(name, means))
+        verdicts.append(_verdict(name, means))
         for (score, chance), axes in zip(_CHANCE.items(), row_of_panels, strict=True):
-            axes.errorbar(means[score], means.index, xerr=2 * means[f"{score}_error"], fmt="o")
+            axes.errorbar(
+                means[score], means.index, xerr=2 * means[f"{score}_error"], fmt="o", capsize=3
+            )
             axes.axvline(chance, linestyle="--", color="grey")
             axes.set_xlabel(_AXIS_LABELS[score])
-            axes.set_title(name, parse_math=False)
+            axes.set_title(
+                f"{name}: {score.replace('_', ' ')}", fontsize="medium", parse_math=False
+            )
             axes.spines[["top", "right"]].set_visible(False)
         row_of_panels[0].invert_yaxis()
+    shown = "data method hit_rate hit_rate_error gain gain_error worst_gain degree"
+    study.conclude(
+        " ".join(verdicts), columns(study.summary["means"], shown), repeats=settings.days
+    )
 
 
 def _means(rows: Any) -> Any:
-    columns = [*_CHANCE, "degree", "seconds"]
-    by_method = rows.reindex(columns=["method", *columns]).groupby("method", sort=False)
+    by_method = rows.reindex(columns=["method", *_CHANCE, "degree", "seconds"]).groupby(
+        "method", sort=False
+    )
     means = by_method.mean().join(by_method[list(_CHANCE)].sem(), rsuffix="_error")
     return means.assign(worst_gain=by_method.gain.min())
 
@@ -136,7 +171,7 @@ def _verdict(name: str, means: Any) -> str:
     best = regressions.loc[method]
     is_clear = best.hit_rate - _CHANCE["hit_rate"] > _CLEAR_ERRORS * best.hit_rate_error
     return (
-        f"{name}: the regression does {'better' if is_clear else 'no better'} than chance. Its "
+        f"On {name}, the regression does {'better' if is_clear else 'no better'} than chance. Its "
         f"best hit rate is {best.hit_rate:.3f} ({method}), and a lead counts from "
         f"{_CLEAR_ERRORS} standard errors of {best.hit_rate_error:.3f}."
     )

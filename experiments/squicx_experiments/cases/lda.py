@@ -5,9 +5,9 @@ The F-score is the mean over classes. khan and nakayama stand in for the paper's
 """
 
 import math
-import time
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,9 @@ from sklearn.preprocessing import StandardScaler
 from squicx import InputError
 from squicx.estimators import SparseLDA
 from squicx.protocol.types import Array
+from squicx_experiments import plots, stopwatch
 from squicx_experiments.cases import inputs
+from squicx_experiments.findings import listed
 from squicx_experiments.study import Study
 from squicx_experiments.workloads import real_data
 
@@ -63,14 +65,27 @@ class DiagonalLDA:
 
 def run(study: Study, settings: Settings) -> None:
     options = inputs.options(study, *_PASSED_ON)
+    stopwatch.load(options["backend"])
     for name, samples, labels in _data_sets(study, settings):
         for split, (train, test) in enumerate(split_rows(labels, settings, study.seed)):
-            for facts, model in trained(samples[train], labels[train], settings, options):
-                predicted = model.predict(samples[test])
-                f_score = f1_score(labels[test], predicted, average="macro", zero_division=0)
-                accuracy = np.mean(predicted == labels[test])
-                study.add(data=name, split=split, accuracy=accuracy, f_score=f_score, **facts)
-                study.converged &= facts.get("converged", True)
+            parts = (samples[train], labels[train]), (samples[test], labels[test])
+            for row in study.once((name, split), _scored, *parts, settings, options):
+                study.add(data=name, split=split, **row)
+                study.converged &= row.get("converged", True)
+
+
+def _scored(
+    train: tuple[Array, Array],
+    test: tuple[Array, Array],
+    settings: Settings,
+    options: dict[str, Any],
+) -> list[dict[str, Any]]:
+    rows, (samples, labels) = [], test
+    for facts, model in trained(*train, settings, options):
+        predicted = model.predict(samples)
+        f_score = f1_score(labels, predicted, average="macro", zero_division=0)
+        rows.append({"accuracy": np.mean(predicted == labels), "f_score": f_score, **facts})
+    return rows
 
 
 def _data_sets(study: Study, settings: Settings) -> Iterator[tuple[str, Array, Array]]:
@@ -112,11 +127,11 @@ def trained(
     alphas = [scale * math.sqrt(math.log(p) / n) for scale in settings.scales]
     alpha = _best_alpha(samples, labels, alphas, settings.folds, options)
     for tol in settings.tols:
-        started = time.perf_counter()
-        model = SparseLDA(alpha, tol=tol, **options).fit(samples, labels)
-        seconds, fit = time.perf_counter() - started, model.fit_
+        timing = stopwatch.timed(partial(SparseLDA(alpha, tol=tol, **options).fit, samples, labels))
+        model, fit = timing.result, timing.result.fit_
         facts = {"method": "sparse LDA", "tol": tol, "alpha": alpha, "degree": 2 * fit.n_edges / p}
-        yield facts | {"kkt": fit.kkt, "converged": fit.converged, "seconds": seconds}, model
+        facts |= {"backend": fit.backend, "kkt": fit.kkt, "converged": fit.converged}
+        yield facts | timing.row(), model
     yield {"method": "diagonal LDA"}, DiagonalLDA().fit(samples, labels)
     ridge = make_pipeline(StandardScaler(), RidgeClassifierCV(p * np.logspace(-3, 1, 9)))
     yield {"method": "ridge"}, ridge.fit(samples, labels)
@@ -142,17 +157,22 @@ def draw(study: Study, settings: Settings) -> None:
     study.summary["means"] = [
         {"data": name} | mean for name, rows in groups.items() for mean in _means(rows, settings)
     ]
-    caption = "Mean scores on the test rows, over the splits."
+    caption = "Mean scores on the test rows, with one standard error over the splits."
     figure = study.figure("scores", caption, figsize=(8.5, 0.6 + 2.9 * len(groups)))
     panels = figure.subplots(len(groups), len(_SCORES), squeeze=False)
     for (name, rows), row_of_panels in zip(groups.items(), panels, strict=True):
         for (score, words), axes in zip(_SCORES.items(), row_of_panels, strict=True):
-            _draw_score(axes, rows, score)
+            _draw_score(axes, rows, score, settings)
             axes.set(xlabel="tolerance", ylabel=words)
-            axes.set_title(name, parse_math=False)
-    figure.legend(handles=panels[0, 0].get_lines(), loc="outside right center", frameon=False)
+            axes.set_title(f"{name}: {words}", fontsize="medium", parse_math=False)
+    figure.legend(
+        *panels[0, 0].get_legend_handles_labels(), loc="outside right center", frameon=False
+    )
     study.plot("time", "Time for one fit.", x="tol", y="seconds", by="data", log="xy")
-    study.notes += [_sentence(mean) for mean in study.summary["means"]]
+    means = study.summary["means"]
+    study.conclude(
+        " ".join(_sentence(name, means) for name in groups), means, repeats=settings.splits
+    )
 
 
 def _means(rows: Any, settings: Settings) -> Iterator[dict[str, Any]]:
@@ -163,24 +183,29 @@ def _means(rows: Any, settings: Settings) -> Iterator[dict[str, Any]]:
             mean |= {"tol": tol, "degree": part.degree.mean(), "seconds": part.seconds.median()}
         gains = (part.set_index("split").accuracy - diagonal).dropna()
         if method != "diagonal LDA" and len(gains) > 1:
-            # Splits share rows, so the plain standard error is too small (Nadeau and Bengio 2003).
-            overlap = settings.test_share / (1 - settings.test_share)
-            error = math.sqrt(gains.var() * (1 / len(gains) + overlap))
-            mean |= {"gain": gains.mean(), "gain_error": error}
+            mean |= {"gain": gains.mean(), "gain_error": _error(gains, settings)}
         yield mean
 
 
-def _sentence(mean: dict[str, Any]) -> str:
-    tol = f" at tol {mean['tol']:g}" if "tol" in mean else ""
-    text = "{data}, {method}{0}: accuracy {accuracy:.3f}, F-score {f_score:.3f}"
-    if "gain" in mean:
-        text += ", accuracy over diagonal LDA {gain:+.3f} (standard error {gain_error:.3f})"
-    return text.format(tol, **mean) + "."
+def _error(scores: Any, settings: Settings) -> float:
+    """Splits share rows, so the plain standard error is too small (Nadeau and Bengio 2003)."""
+    overlap = settings.test_share / (1 - settings.test_share)
+    return math.sqrt(scores.var() * (1 / len(scores) + overlap))
 
 
-def _draw_score(axes: Any, rows: Any, score: str) -> None:
-    means = rows.groupby("tol")[score].mean()
-    axes.semilogx(means.index, means, "o-", label="sparse LDA")
+def _sentence(name: str, means: list[dict[str, Any]]) -> str:
+    own = [mean for mean in means if mean["data"] == name]
+    # Of the tolerances, the tightest stands for sparse LDA.
+    last = {mean["method"]: mean for mean in sorted(own, key=lambda mean: -mean.get("tol", 0))}
+    scores = listed(f"{mean['accuracy']:.3f} for {method}" for method, mean in last.items())
+    return f"On {name}, the accuracy is {scores}."
+
+
+def _draw_score(axes: Any, rows: Any, score: str, settings: Settings) -> None:
+    by_tol = rows.groupby("tol")[score]
+    means, errors = by_tol.mean(), by_tol.agg(partial(_error, settings=settings))
+    axes.errorbar(means.index, means, errors, fmt="o-", capsize=3, label="sparse LDA")
+    plots.log_axis(axes, "x", means.index.tolist())
     for method, style, colour in (("diagonal LDA", "--", "C1"), ("ridge", ":", "C2")):
         level = rows[rows.method == method][score].mean()
         axes.axhline(level, linestyle=style, color=colour, label=method)

@@ -9,7 +9,9 @@ as many random, connected parcels. `contiguity` is the share of vertices in the 
 their parcel. rest_surface_lh stands in for the papers' scan.
 """
 
+import hashlib
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,8 +21,10 @@ import scipy.sparse as sp
 import squicx
 from squicx import InputError
 from squicx.protocol.types import Array
+from squicx_experiments import stopwatch
 from squicx_experiments.cases import inputs, parcels, scans, surfaces
 from squicx_experiments.cases.scans import Scan
+from squicx_experiments.findings import columns
 from squicx_experiments.study import Study
 from squicx_experiments.workloads import real_data
 
@@ -67,25 +71,34 @@ class _Maps:
 
 def run(study: Study, settings: Settings) -> None:
     scan = _scan(study, settings)
+    # A user's scan does not come through `study.data`.
+    study.check_input("scan's data", _digest(scan))
     study.summary |= {"vertices": len(scan.used), "time_points": len(scan.series)}
     study.files["parcels.csv"] = maps = _Maps(scan, {})
-    parts = {name: series[:, scan.used] for name, series in scan.parts.items()}
     for method in _GRAPHS:
-        if method in _ESTIMATORS:
-            graphs, facts = _estimated(method, parts, study, settings)
-        else:
-            edges = round(settings.degree * len(scan.used) / 2)
-            graphs = {name: parcels.strongest_correlations(x, edges) for name, x in parts.items()}
-            facts = {}
-        degree = graphs["whole"].nnz / len(scan.used)
-        for clustering in _CLUSTERINGS:
-            labels = {
-                name: _cluster(clustering, graph, scan, settings, study.seed)
-                for name, graph in graphs.items()
-            }
-            maps.labels[f"{method} {clustering}"] = scan.spread(labels["whole"])
-            scores = _scores(labels, scan, study.seed)
-            study.add(graph=method, clustering=clustering, **scores, degree=degree, **facts)
+        for name, labels in study.once(method, _parcels_by, method, scan, study, settings).items():
+            maps.labels[name] = np.array(labels)
+
+
+def _parcels_by(method: str, scan: Scan, study: Study, settings: Settings) -> dict[str, Array]:
+    """Add a row for each clustering of this method's graph, and give the whole scan's parcels."""
+    parts = {name: series[:, scan.used] for name, series in scan.parts.items()}
+    if method in _ESTIMATORS:
+        graphs, facts = _estimated(method, parts, study, settings)
+    else:
+        edges = round(settings.degree * len(scan.used) / 2)
+        graphs = {name: parcels.strongest_correlations(x, edges) for name, x in parts.items()}
+        facts = {}
+    degree, found = graphs["whole"].nnz / len(scan.used), {}
+    for clustering in _CLUSTERINGS:
+        labels = {
+            name: _cluster(clustering, graph, scan, settings, study.seed)
+            for name, graph in graphs.items()
+        }
+        found[f"{method} {clustering}"] = scan.spread(labels["whole"])
+        scores = _scores(labels, scan, study.seed)
+        study.add(graph=method, clustering=clustering, **scores, degree=degree, **facts)
+    return found
 
 
 def _scan(study: Study, settings: Settings) -> Scan:
@@ -100,6 +113,14 @@ def _scan(study: Study, settings: Settings) -> Scan:
         mesh = scans.read_mesh(settings.mesh) if settings.mesh else (arrays["faces"], None)
         scan = Scan(inputs.complete(arrays["X"], settings.scan), *mesh)
     return replace(scan, atlas=scans.read_atlas(settings.atlas)) if settings.atlas else scan
+
+
+def _digest(scan: Scan) -> str:
+    digest = hashlib.sha256()
+    for array in (scan.series, scan.faces, scan.atlas):
+        if array is not None:
+            digest.update(np.ascontiguousarray(array).data)
+    return digest.hexdigest()
 
 
 def _own_scan(name: str, dataset: dict[str, Any], mesh: str | None) -> Scan:
@@ -120,23 +141,20 @@ def _estimated(
         options["ridge"] = settings.ridge
     else:
         options["penalize_diagonal"] = study.config.penalize_diagonal
+    stopwatch.load(options["backend"])
     if (alpha := settings.alphas[method]) is None:
         degree = settings.degree
         alpha = squicx.select(
             parts["whole"], "degree", method=method, degree=degree, **options
         ).alpha
     options["solver"] = settings.solvers[method]
-    # The whole scan comes last, when the kernels are loaded and no longer add to its time.
-    fits = {name: getattr(squicx, method)(x, alpha, **options) for name, x in _whole_last(parts)}
+    solve = partial(getattr(squicx, method), alpha=alpha, **options)
+    fits = {name: solve(series) for name, series in parts.items() if name != "whole"}
+    timing = stopwatch.timed(partial(solve, parts["whole"]))
+    whole = fits["whole"] = timing.result
     study.converged &= all(fit.converged for fit in fits.values())
-    whole = fits["whole"]
-    facts = {"alpha": alpha, "iterations": whole.n_iter, "kkt": whole.kkt}
-    graphs = {name: _weights(fit) for name, fit in fits.items()}
-    return graphs, facts | {"seconds": whole.timings["total"]}
-
-
-def _whole_last(parts: dict[str, Array]) -> list[tuple[str, Array]]:
-    return sorted(parts.items(), key=lambda part: part[0] == "whole")
+    facts = {"backend": whole.backend, "alpha": alpha, "iterations": whole.n_iter, "kkt": whole.kkt}
+    return {name: _weights(fit) for name, fit in fits.items()}, facts | timing.row()
 
 
 def _weights(fit: squicx.Fit) -> sp.csr_array:
@@ -190,6 +208,14 @@ def draw(study: Study, settings: Settings) -> None:
         figure = study.figure("atlas", "The planted truth, or your atlas.", figsize=(4.5, 2.7))
         surfaces.paint(figure.add_subplot(), scan.faces, positions, scan.atlas)
     _draw_scores(study)
+    score = "atlas" if "atlas" in study.rows[0] else "halves"
+    best = max(study.rows, key=lambda row: row[score])
+    what = "the atlas" if score == "atlas" else "each other across the scan's halves"
+    study.conclude(
+        f"The parcels by {best['graph']} and {best['clustering']} match {what} best, with a score "
+        f"of {best[score]:.2f} where random ones get {best[f'{score}_chance']:.2f}.",
+        columns(study.rows, "graph clustering parcels atlas atlas_chance halves halves_chance"),
+    )
 
 
 def _draw_scores(study: Study) -> None:
@@ -202,6 +228,6 @@ def _draw_scores(study: Study) -> None:
         axes.barh(names, table[score], height=0.6)
         if (chance := f"{score}_chance") in table:
             axes.plot(table[chance], names, "k|", markersize=18, markeredgewidth=2)
-        axes.set(xlabel=score, xlim=(0, 1))
+        axes.set(title=score, xlabel="score", xlim=(0, 1))
         axes.spines[["top", "right"]].set_visible(False)
     axes.invert_yaxis()

@@ -3,6 +3,9 @@
 Each is set against the solver that it belongs to, with everything on. `slowdown` is the ratio of
 the medians, and its range is the least and the most that any two repeats give. A range that takes
 in 1 shows no effect.
+
+All run on the backend that was asked for. The part `backend` sets that against another: numba
+against JAX, and any other against numba.
 """
 
 from dataclasses import dataclass, replace
@@ -12,19 +15,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import squicx
+from squicx.backend import find_backend
 from squicx.protocol.types import Array
+from squicx_experiments import plots
 from squicx_experiments.benchmarks import timing
 from squicx_experiments.papers import phases, setups
 from squicx_experiments.study import Study
-from squicx_numba import NumbaBackend
 
 # A short path down to the workload's own penalty, as multiples of that.
 _PATH = (1.2, 1.15, 1.1, 1.05, 1.0)
 
 
 class Variant(NamedTuple):
+    """`backend` is the "given" one, that one "unquantized", or the "other"."""
+
     solver: Any
-    backend: Any = "numba"
+    backend: str = "given"
     path: str | None = None
 
 
@@ -40,14 +46,15 @@ def _without(whole: Variant, **settings: Any) -> tuple[Variant, Variant]:
 _ABLATIONS = {
     "block_descent": _without(_BLOCK, descent="scalar"),
     "block_inversion": _without(_SPARSE, inversion="scalar"),
+    "substitution": _without(_SPARSE, inversion="series"),
     "dense_inverse": (_BLOCK, _SPARSE),
     "drop_tolerance": _without(_BLOCK, drop=1e-15),
     "cholesky": _without(_BLOCK, cholesky="superlu"),
     "screening": _without(_COLUMN, screen=False),
     "float32": _without(_COLUMN, float32=False),
-    "quantizing": (_COLUMN, _COLUMN._replace(backend=NumbaBackend(quantize=False))),
+    "quantizing": (_COLUMN, _COLUMN._replace(backend="unquantized")),
     "warm_starts": (_COLUMN._replace(path="warm"), _COLUMN._replace(path="cold")),
-    "backend": (_COLUMN, _COLUMN._replace(backend="jax")),
+    "backend": (_COLUMN, _COLUMN._replace(backend="other")),
 }
 
 
@@ -59,9 +66,14 @@ class Settings:
 
 
 def run(study: Study, settings: Settings) -> None:
-    measured = cache(partial(_measure, study, settings.repeats))
+    given = find_backend(study.options["backend"])
+    measured = cache(partial(_measure, study, settings.repeats, given))
     for part, variants in setups.chosen("part", settings.parts, _ABLATIONS).items():
         for name in settings.workloads[part]:
+            if part == "quantizing" and not getattr(given, "quantize", False):
+                detail = f"backend={study.backend} makes no 8-bit products to switch off."
+                study.add(part=part, workload=name, state="on", status="skipped", detail=detail)
+                continue
             for state, variant in zip(("on", "off"), variants, strict=True):
                 for row in measured(name, variant):
                     labels = {"part": part, "workload": name, "solver": variant.solver.name}
@@ -70,11 +82,16 @@ def run(study: Study, settings: Settings) -> None:
                     study.converged &= state == "off" or row["status"] in ("ok", "skipped")
 
 
-def _measure(study: Study, repeats: int, name: str, variant: Variant) -> list[dict[str, Any]]:
+def _measure(
+    study: Study, repeats: int, backend: Any, name: str, variant: Variant
+) -> list[dict[str, Any]]:
     solve = squicx.glasso if variant.path is None else partial(_descend, variant.path == "warm")
-    changes = {"solver": variant.solver, "backend": variant.backend}
-    rehearse = variant.backend == "jax"
-    rows = phases.measure(study, name, changes, repeats, solve=solve, rehearse=rehearse)
+    if variant.backend == "unquantized":
+        backend = replace(backend, quantize=False)
+    elif variant.backend == "other":
+        backend = "jax" if study.backend == "numba" else "numba"
+    changes = {"solver": variant.solver, "backend": backend}
+    rows = phases.measure(study, name, repr(variant), changes, repeats, solve=solve)
     return [{key: row[key] for key in row if key not in timing.PHASES} for row in rows]
 
 
@@ -107,16 +124,24 @@ def draw(study: Study, settings: Settings) -> None:
     study.summary["effects"] = effects
     if effects:
         _draw_effects(study, effects)
+        label, best = max(effects.items(), key=lambda item: item[1]["slowdown"])
+        clear = sum(effect["least"] > 1 for effect in effects.values())
+        study.conclude(
+            f"{clear} of {len(effects)} trials are slower in every repeat with their part off. The "
+            f"largest slowdown is {best['slowdown']:.3g}, for {label}.",
+            [{"part": label} | effect for label, effect in effects.items()],
+            repeats=settings.repeats,
+        )
 
 
 def _draw_effects(study: Study, effects: dict[str, dict[str, float]]) -> None:
     caption = "The time with a part off, over the time with it on: median and range."
     axes = study.figure("slowdown", caption, figsize=(7.0, 1.5 + 0.3 * len(effects))).subplots()
-    for label, effect in effects.items():
-        axes.plot([effect["least"], effect["most"]], [label, label], color="C0")
-        axes.plot(effect["slowdown"], label, "o", color="C0")
+    ranges = {
+        label: effect | {"slowdown_least": effect["least"], "slowdown_most": effect["most"]}
+        for label, effect in effects.items()
+    }
+    plots.dots(axes, ranges, "slowdown")
     axes.axvline(1, color="0.4", linestyle="--")
-    axes.set(xlabel="slowdown", ylim=(len(effects) - 0.5, -0.5))
-    axes.set_xscale("log", base=2)
-    axes.xaxis.set_major_formatter("{x:g}")
-    axes.grid(alpha=0.25)
+    axes.set_xlabel("slowdown")
+    plots.log_axis(axes, "x")

@@ -7,11 +7,13 @@ Without it, both have squicx's additions and run until `kkt` is under the tolera
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import product
 from typing import Any
 
 from squicx import registry
 from squicx_experiments import plots
+from squicx_experiments.findings import columns, listed, span
 from squicx_experiments.papers import phases, setups
 from squicx_experiments.study import Study
 
@@ -30,7 +32,8 @@ class Settings:
 def run(study: Study, settings: Settings) -> None:
     for name, tol, solver in product(settings.workloads, settings.tols, _SOLVERS):
         changes = {"solver": _solver(solver, tol, settings.published), "tol": tol}
-        rows = phases.measure(study, name, changes, settings.repeats, published=settings.published)
+        measure = partial(phases.measure, published=settings.published)
+        rows = measure(study, name, (solver, tol), changes, settings.repeats)
         for row in rows:
             study.add(workload=name, tol=tol, solver=solver, **row)
             study.converged &= row["status"] in ("ok", "skipped")
@@ -43,6 +46,7 @@ def _solver(name: str, tol: float, published: bool) -> Any:
 
 
 def draw(study: Study, settings: Settings) -> None:
+    found: list[dict[str, Any]] = []
     for name, tol in product(settings.workloads, settings.tols):
         block, series, scalar = (
             {
@@ -62,6 +66,9 @@ def draw(study: Study, settings: Settings) -> None:
             "scalar_kkt": scalar["kkt"],
             "inverse_per_row": block["inverse_per_row"],
         }
+        times = {"block_seconds": block["seconds"], "scalar_seconds": scalar["seconds"]}
+        found.append({"workload": name, "tol": tol} | times | study.summary[name][f"{tol:g}"])
+    _conclude(study, found, settings.repeats)
     table = plots.usable(study.table(), "tol", "inversion")
     for name in table["workload"].unique() if len(table) else ():
         rows = table[table["workload"] == name].melt(["tol", "solver"], _COLUMNS, "phase", "time")
@@ -69,3 +76,14 @@ def draw(study: Study, settings: Settings) -> None:
         figure = study.figure(name, f"Time by phase on {name}.")
         lines = {"x": "tol", "y": "time", "by": "solver", "panels": "phase"}
         plots.lines(figure, rows, **lines, log="xy", xlabel="tolerance", ylabel="seconds")
+
+
+def _conclude(study: Study, found: list[dict[str, Any]], repeats: int) -> None:
+    speedups: dict[str, list[float]] = {}
+    for row in (row for row in found if row["speedup"]):
+        speedups.setdefault(row["workload"], []).append(row["speedup"])
+    if speedups:
+        each = listed(f"{span(ratios)} on {name}" for name, ratios in speedups.items())
+        shown = "workload tol block_seconds scalar_seconds speedup inversion_speedup series_speedup"
+        table = columns(found, f"{shown} descent_speedup block_kkt")
+        study.conclude(f"Block SQUIC's speed-up over scalar is {each}.", table, repeats=repeats)

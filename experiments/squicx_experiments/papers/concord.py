@@ -13,9 +13,9 @@ import json
 import subprocess
 import sys
 import tempfile
-import time
 from dataclasses import dataclass
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +24,8 @@ import numpy as np
 import squicx
 from squicx import datasets
 from squicx.protocol.types import Array
-from squicx_experiments import isolation, workloads
+from squicx_experiments import isolation, stopwatch, workloads
+from squicx_experiments.findings import fewest_repeats, span
 from squicx_experiments.papers import gconcord_peer
 from squicx_experiments.study import Study
 
@@ -63,14 +64,11 @@ def _against_gconcord(study: Study, settings: Settings) -> None:
             study.add(part="peer", case=case, status="skipped", detail=reason)
             continue
         samples, alpha, _ = workloads.load(case)
-        fits = [_timed(samples, alpha, study.options) for _ in range(_REPEATS + 1)][1:]
-        seconds, fit = float(np.median([seconds for seconds, _ in fits])), fits[0][1]
-        ours = {"seconds": seconds, "kkt": gconcord_peer.residual(samples, fit.omega, alpha)}
-        study.add(part="peer", case=case, program="squicx", status="ok", **ours, edges=fit.n_edges)
-        study.converged &= fit.converged
+        seconds = study.once(("peer", case), _ours, study, case, samples, alpha)
         theirs = []
         for method in gconcord_peer.METHODS if is_installed else ():
-            row = _gconcord(study, python, samples, alpha, method, settings.peer_seconds)
+            given = python, samples, alpha, method, settings.peer_seconds
+            row = study.once(("peer", case, method), _gconcord, study, *given)
             study.add(part="peer", case=case, program=f"gconcord {method}", **row)
             theirs += [row] if row["status"] in ("ok", "max_seconds") else []
         if theirs:
@@ -101,13 +99,21 @@ def _gconcord(
         return row | (json.loads(answer.read_text()) if answer.exists() else {})
 
 
-def _timed(samples: Array, alpha: float, options: dict[str, Any]) -> tuple[float, squicx.Fit]:
-    started = time.perf_counter()
-    fit = squicx.concord(samples, alpha, **options)
-    return time.perf_counter() - started, fit
+def _ours(study: Study, case: str, samples: Array, alpha: float) -> float:
+    timing = study.timed(partial(squicx.concord, samples, alpha, **study.options), _REPEATS)
+    fit = timing.result
+    found = {"kkt": gconcord_peer.residual(samples, fit.omega, alpha), "edges": fit.n_edges}
+    labels = {"part": "peer", "case": case, "program": "squicx", "backend": fit.backend}
+    study.add(**labels, status="ok" if fit.converged else fit.status, **timing.row(), **found)
+    study.converged &= fit.converged
+    return timing.seconds
 
 
 def _against_the_limit(study: Study, settings: Settings) -> None:
+    study.once("limit", _long_chain, study, settings)
+
+
+def _long_chain(study: Study, settings: Settings) -> None:
     p, options = settings.long_chain, study.options | {"comm": None, "progress": False}
     prepare = partial(_warmed_up, p, settings.long_alpha, study.seed, options)
     row = study.measure(_long_fit, settings.long_alpha, options, prepare=prepare)
@@ -115,12 +121,15 @@ def _against_the_limit(study: Study, settings: Settings) -> None:
     if row["status"] == "ok":
         ratio = row["seconds"] / workloads.limit_seconds(_SAMPLES, p, study.config.threads)
         study.summary |= {"long_chain_over_limit": ratio, "long_chain_peak_gb": row["peak_gb"]}
-    study.add(part="limit", case="chain", p=p, alpha=settings.long_alpha, **row)
+    study.add(
+        part="limit", case="chain", backend=study.backend, p=p, alpha=settings.long_alpha, **row
+    )
 
 
 def _warmed_up(p: int, alpha: float, seed: int, options: dict[str, Any]) -> Array:
     samples = datasets.chain(p, _SAMPLES, seed=seed).samples
-    squicx.concord(samples[:, :2000], alpha, **options)
+    with stopwatch.warming_up(options):
+        squicx.concord(samples[:, :2000], alpha, **options)
     return samples
 
 
@@ -130,29 +139,46 @@ def _long_fit(samples: Array, alpha: float, options: dict[str, Any]) -> dict[str
 
 
 def _table_1(study: Study, settings: Settings) -> None:
-    for p in settings.table_sizes:
-        for strength in settings.strengths:
-            samples, truth = datasets.chain(p, _SAMPLES, strength=strength, seed=study.seed)
-            rows = []
-            for fit in squicx.path(samples, settings.alphas, method="concord", **study.options):
-                scores = datasets.recovery(fit, truth)
-                row: dict[str, Any] = {"p": p, "strength": strength, "alpha": fit.alpha}
-                row |= {"ppv": 100 * scores.precision, "recall": 100 * scores.recall}
-                study.add(
-                    part="table", **row, paper_ppv=PAPER_PPV.get(p), edges=fit.n_edges, kkt=fit.kkt
-                )
-                study.converged &= fit.converged
-                rows += [row] if row["ppv"] >= PAPER_PPV.get(p, PAPER_PPV[10_000]) else []
-            if rows:
-                best = max(rows, key=lambda row: row["recall"])
-                study.summary.setdefault("table_1", []).append(best)
-            else:
-                study.notes.append(f"At p = {p:,} and strength {strength}, no penalty is as good.")
+    for p, strength in product(settings.table_sizes, settings.strengths):
+        study.once(("table", p, strength), _one_chain, study, p, strength, settings.alphas)
+
+
+def _one_chain(study: Study, p: int, strength: float, alphas: list[float]) -> None:
+    samples, truth = datasets.chain(p, _SAMPLES, strength=strength, seed=study.seed)
+    rows = []
+    for fit in squicx.path(samples, alphas, method="concord", **study.options):
+        scores = datasets.recovery(fit, truth)
+        row: dict[str, Any] = {"p": p, "strength": strength, "alpha": fit.alpha}
+        row |= {"ppv": 100 * scores.precision, "recall": 100 * scores.recall}
+        facts = {"paper_ppv": PAPER_PPV.get(p), "edges": fit.n_edges, "kkt": fit.kkt}
+        study.add(part="table", backend=fit.backend, **row, **facts)
+        study.converged &= fit.converged
+        if row["ppv"] >= PAPER_PPV.get(p, PAPER_PPV[10_000]):
+            rows.append(row)
+    if rows:
+        study.summary.setdefault("table_1", []).append(max(rows, key=lambda row: row["recall"]))
+    else:
+        study.notes.append(f"At p = {p:,} and strength {strength}, no penalty is as good.")
+
+
+def _conclude(study: Study) -> None:
+    said, best = [], study.summary.get("table_1", [])
+    if best:
+        recalls = span(row["recall"] for row in best)
+        said.append(f"The paper's predictive value is reached with a recall of {recalls}%.")
+    if ratio := study.summary.get("long_chain_over_limit"):
+        said.append(f"The long chain takes {ratio:.3g} times as long as the bare product X'X.")
+    if speedups := [value for key, value in study.summary.items() if key.startswith("speedup_")]:
+        said.append(f"gconcord ran {span(speedups)} times as long as squicx.")
+    table = [row | {"paper_ppv": PAPER_PPV.get(row["p"])} for row in best]
+    study.conclude(" ".join(said), table, repeats=fewest_repeats(study.rows))
 
 
 def draw(study: Study, settings: Settings) -> None:
-    caption = "Positive predictive value against recall on a chain with n = 100, in percent."
-    study.plot("table_1", caption, x="recall", y="ppv", by="strength", panels="p")
+    _conclude(study)
+    caption = "Positive predictive value against recall on a chain with n = 100."
+    labels = {"xlabel": "recall, %", "ylabel": "positive predictive value, %"}
+    study.plot("table_1", caption, x="recall", y="ppv", by="strength", panels="p", **labels)
     for best in study.summary.get("table_1", []):
         study.notes.append(
             "At p = {p:,} and strength {strength}, alpha = {alpha} gives a positive predictive "

@@ -13,6 +13,9 @@ from typing import Any
 
 import squicx
 from squicx import datasets
+from squicx.protocol.types import Array
+from squicx_experiments import stopwatch
+from squicx_experiments.findings import listed
 from squicx_experiments.study import Study
 
 _SOLVERS = (squicx.ConcordCov(spectral_step=False), squicx.ConcordObs(spectral_step=False))
@@ -33,18 +36,23 @@ def run(study: Study, settings: Settings) -> None:
             settings.random_degree,
         ),
     }
-    for solver in _SOLVERS:  # Loads the kernels, so that no timed fit has to.
-        squicx.concord(datasets.chain(20).samples, 0.4, **{**study.options, "solver": solver})
     for graph, (make, degree) in graphs.items():
         for n in settings.sample_sizes:
             samples = make(settings.p, n, seed=study.seed).samples
-            quick: dict[str, Any] = {**study.options, "solver": "auto", "comm": None}
-            alpha = squicx.select(samples, "degree", degree=degree, method="concord", **quick).alpha
-            for solver in _SOLVERS:
-                fit = squicx.concord(samples, alpha, **{**study.options, "solver": solver})
-                row = {"graph": graph, "n": n, "solver": solver.name, "alpha": alpha}
-                study.add(**row, seconds=fit.timings["total"], kkt=fit.kkt, **_counts(fit, n))
-                study.converged &= fit.converged
+            study.once((graph, n), _compare, study, graph, samples, degree)
+
+
+def _compare(study: Study, graph: str, samples: Array, degree: float) -> None:
+    quick: dict[str, Any] = {**study.options, "solver": "auto", "comm": None}
+    stopwatch.load(quick["backend"])
+    alpha = squicx.select(samples, "degree", degree=degree, method="concord", **quick).alpha
+    for solver in _SOLVERS:
+        options: dict[str, Any] = {**study.options, "solver": solver}
+        timing = study.timed(partial(squicx.concord, samples, alpha, **options))
+        fit, n = timing.result, len(samples)
+        row = {"graph": graph, "n": n, "solver": solver.name, "backend": fit.backend}
+        study.add(**row, alpha=alpha, **timing.row(), kkt=fit.kkt, **_counts(fit, n))
+        study.converged &= fit.converged
 
 
 def _counts(fit: squicx.Fit, n: int) -> dict[str, Any]:
@@ -67,3 +75,11 @@ def draw(study: Study, settings: Settings) -> None:
             cheaper = costs.index[costs["cov"] < costs["obs"]]
             first = int(cheaper.min()) if len(cheaper) else None
             study.summary[f"{graph}_first_n_with_cov_lower_in_{column}"] = first
+    said = listed(
+        f"{f'at n = {first:,}' if first else 'at no n'} on the {graph} graph"
+        for graph in study.table()["graph"].unique()
+        for first in [study.summary[f"{graph}_first_n_with_cov_lower_in_seconds"]]
+    )
+    table = study.table().pivot_table(["seconds", "gflop"], ["graph", "n"], "solver", sort=False)
+    table.columns = [f"{solver}_{column}" for column, solver in table.columns]
+    study.conclude(f"Cov is first faster than Obs {said}.", table.reset_index(), repeats=1)

@@ -5,14 +5,16 @@ of the busiest rank. Times mean something only where each rank has its own core,
 gain needs a network: start the study itself under mpiexec on a cluster, and it uses those ranks.
 """
 
-import math
 import warnings
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal
 
 import squicx
 from squicx import datasets
 from squicx.distributed import Slice, Team, own_variables, possible_replications
+from squicx_experiments import stopwatch
+from squicx_experiments.findings import columns
 from squicx_experiments.study import Study
 
 _KINDS = ("rotate", "transpose", "team")
@@ -31,15 +33,16 @@ class Settings:
 def run(study: Study, settings: Settings) -> None:
     options = study.options | {"comm": None, "progress": False, "max_iter": settings.steps}
     if study.comm is not None:
-        found = _all_pairs(settings, study.seed, options)
+        found = study.once("pairs", _all_pairs, settings, study.seed, options)
     elif settings.ranks < 2:
         raise squicx.InputError(f"ranks must be 2 or more, not {settings.ranks}.")
     else:
         arguments = (settings, study.seed, options | {"threads": 1})
-        found = study.measure(_all_pairs, *arguments, ranks=settings.ranks, threads=1)
+        measure = partial(study.measure, ranks=settings.ranks, threads=1)
+        found = study.once("pairs", measure, _all_pairs, *arguments)
     study.converged = "rows" in found
     for row in found.get("rows", [found]):
-        study.add(**row)
+        study.add(**row, backend=study.backend)
 
 
 def _all_pairs(settings: Settings, seed: int, options: dict[str, Any]) -> dict[str, Any]:
@@ -48,16 +51,20 @@ def _all_pairs(settings: Settings, seed: int, options: dict[str, Any]) -> dict[s
     own = own_variables(settings.p, comm)
     samples = Slice(datasets.chain(settings.p, settings.n, seed=seed, variables=own).samples)
     variant = squicx.ConcordObs if settings.variant == "obs" else squicx.ConcordCov
-    # This loads the backend, so that the first pair is not charged for that.
-    squicx.concord(samples, math.inf, **{**options, "solver": variant(), "comm": comm})
+    stopwatch.load(options["backend"])
+
+    def solve(solver: Any) -> tuple[squicx.Fit, Team]:
+        chosen = {**options, "solver": solver, "comm": (team := Team(comm))}
+        with warnings.catch_warnings(action="ignore", category=squicx.ConvergenceWarning):
+            return squicx.concord(samples, settings.alpha, **chosen), team
+
     rows = []
     for data, omega in possible_replications(comm.size):
-        team, solver = Team(comm), variant(replicate_data=data, replicate_omega=omega)
-        with warnings.catch_warnings(action="ignore", category=squicx.ConvergenceWarning):
-            chosen = {**options, "solver": solver, "comm": team}
-            fit = squicx.concord(samples, settings.alpha, **chosen)
+        solver = variant(replicate_data=data, replicate_omega=omega)
+        timing = stopwatch.timed(partial(solve, solver), comm=comm)
+        fit, team = timing.result
         row = {"replicate_data": data, "replicate_omega": omega, "objective": fit.objective}
-        row |= {"iterations": fit.n_iter, "seconds": fit.timings["total"]}
+        row |= {"iterations": fit.n_iter, **timing.row()}
         for name, counter in (("messages", team.messages), ("words", team.words)):
             counts = {f"{kind}_{name}": max(comm.allgather(counter[kind])) for kind in _KINDS}
             row |= counts | {name: sum(counts.values())}
@@ -81,3 +88,9 @@ def draw(study: Study, settings: Settings) -> None:
         for (omega, data), cost in costs.stack().dropna().items():
             place = costs.columns.get_loc(data), costs.index.get_loc(omega)
             axes.text(*place, f"{cost:.2f}", ha="center", va="center")
+    study.conclude(
+        "At best, replication divides the busiest rank's messages by {best_saving_in_messages:.3g} "
+        "and its words by {best_saving_in_words:.3g}.".format(**study.summary),
+        columns(study.rows, "replicate_data replicate_omega messages words seconds"),
+        repeats=1,
+    )

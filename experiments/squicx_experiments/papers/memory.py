@@ -7,7 +7,6 @@ and the fit. `fit_gb` is what the fit added. The curves are in profile.csv.
 import io
 import threading
 import time
-import warnings
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -16,7 +15,8 @@ import pandas as pd
 import psutil
 
 import squicx
-from squicx_experiments import isolation, plots, workloads
+from squicx_experiments import isolation, plots, stopwatch, workloads
+from squicx_experiments.findings import columns, listed, span
 from squicx_experiments.papers import setups
 from squicx_experiments.study import Study
 from squicx_experiments.workloads import Workload
@@ -44,7 +44,8 @@ def run(study: Study, settings: Settings) -> None:
             chosen = setups.squic(solver, study.config.tol, settings.published)
             options = setups.fit_options(study, solver=chosen, max_seconds=None)
             prepare = partial(_warmed_up, name, options)
-            row = study.measure(_profile, options, chosen != solver, prepare=prepare)
+            measure = partial(study.measure, _profile, options, chosen != solver, prepare=prepare)
+            row = {"backend": study.backend} | study.once((name, solver), measure)
             labels = {"workload": name, "solver": solver}
             curves += [labels | point for point in row.pop("curve", [])]
             if curves:
@@ -55,7 +56,7 @@ def run(study: Study, settings: Settings) -> None:
 
 def _warmed_up(name: str, options: dict[str, Any]) -> Workload:
     workload = workloads.load(name)
-    with warnings.catch_warnings(action="ignore", category=squicx.ConvergenceWarning):
+    with stopwatch.warming_up(options):
         squicx.glasso(workload.samples[:, :_WARM_UP_VARIABLES], workload.alpha, **options)
     return workload
 
@@ -83,6 +84,7 @@ def _profile(workload: Workload, options: dict[str, Any], published: bool) -> di
     curve = pd.Series(sizes).groupby(100 * steps / _MOST_POINTS).max()
     peak = max(isolation.own_peak().get("peak_gb", 0.0), sizes.max())
     return {
+        "backend": fit.backend,
         "status": setups.status_of(fit, published),
         "peak_gb": peak,
         "fit_gb": peak - sizes[0],
@@ -99,11 +101,18 @@ def draw(study: Study, settings: Settings) -> None:
             study.summary[f"{row['workload']}_{row['solver']}_{column}"] = row[column]
     if "profile.csv" not in study.files:
         return
+    rows = [row for row in study.rows if "fit_gb" in row]
+    added = listed(
+        f"{span(row['fit_gb'] for row in rows if row['workload'] == name)} GB on {name}"
+        for name in dict.fromkeys(row["workload"] for row in rows)
+    )
+    shown = columns(study.rows, "workload solver status peak_gb fit_gb edges kkt")
+    study.conclude(f"A fit adds {added}.", shown)
     curves = pd.read_csv(io.StringIO(str(study.files["profile.csv"])))
     figure = study.figure("profile", "The process's resident memory during a fit.")
     labels = {"xlabel": "percent of the fit's own time", "ylabel": "GB"}
     plots.lines(figure, curves, x="percent", y="gb", by="solver", panels="workload", **labels)
     for axes in figure.axes:
-        axes.set_ylim(bottom=0)
+        axes.set_ylim(0, 1.08 * axes.get_ylim()[1])
         for line in axes.lines:
             line.set_marker("")

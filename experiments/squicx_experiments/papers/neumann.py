@@ -16,6 +16,7 @@ import squicx
 from squicx import datasets
 from squicx.methods.glasso.newton.series import neumann_series
 from squicx_experiments import workloads
+from squicx_experiments.findings import listed
 from squicx_experiments.papers import setups
 from squicx_experiments.study import Study
 
@@ -41,9 +42,10 @@ def run(study: Study, settings: Settings) -> None:
             study.add(case=name, status="skipped", detail=reason)
             continue
         for solver in solvers:
-            ending = study.measure(_passes, name, settings.arrowhead_p, alpha, solver, options)
+            case = name, settings.arrowhead_p, alpha, solver, options
+            ending = study.once((name, solver.drop), study.measure, _passes, *case)
             for row in ending.get("rows", [ending]):
-                study.add(case=name, drop=solver.drop, **row)
+                study.add(case=name, drop=solver.drop, backend=study.backend, **row)
                 study.converged &= row["status"] == "ok"
 
 
@@ -82,16 +84,28 @@ def draw(study: Study, settings: Settings) -> None:
             "passes_to_small_change": _first(passes, "change", _SMALL_CHANGE),
             "passes_to_settled_fill": _first(passes, "growth", _LITTLE_GROWTH),
         }
+    if rows:
+        _conclude(study, rows)
     lines = {"x": "pass", "by": "drop", "panels": "case"}
     caption = "The largest change in each pass. A last change of zero is not drawn."
-    if figure := study.plot("change", caption, y="change", **lines):
-        for axes in figure.axes:
-            axes.set_yscale("log", nonpositive="mask")
+    study.plot("change", caption, y="change", log="y", ylabel="largest change", **lines)
     caption = "Entries after each pass, over those before it."
     study.plot("growth", caption, y="growth", log="y", **lines)
-    for figure in study.figures.values():
-        for axes in figure.axes:
-            axes.locator_params("x", integer=True)
+
+
+def _conclude(study: Study, rows: list[dict[str, Any]]) -> None:
+    table = [
+        {"case": case, "drop": drop} | found
+        for case in dict.fromkeys(row["case"] for row in rows)
+        for drop, found in study.summary[case].items()
+    ]
+    drop = f"{min(row['drop'] for row in rows):g}"
+    changes = listed(
+        "{change_at_third_pass:.1e} on {case}".format(**row) for row in table if row["drop"] == drop
+    )
+    study.conclude(
+        f"At a drop tolerance of {drop}, the third pass changes entries by {changes}.", table
+    )
 
 
 def _first(passes: list[dict[str, Any]], column: str, limit: float) -> int | None:

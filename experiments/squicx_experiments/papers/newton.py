@@ -1,8 +1,8 @@
 """Block SQUIC against scalar SQUIC, against the speed limit, and on one thread against several.
 
 Each row is the median of some fits in a process of its own, all to the same tolerance. The limit
-is the time for one triangle of the float32 product X'X. The variant "series" is block SQUIC kept
-on the Neumann series where it would otherwise turn to a dense inverse.
+is the time for one triangle of the float32 product X'X. The variant "series" is block SQUIC with
+the paper's Neumann series in place of substitution, and with an inverse that stays sparse.
 """
 
 from dataclasses import dataclass
@@ -11,14 +11,15 @@ from typing import Any
 
 import squicx
 from squicx.runtime.threads import default_threads
-from squicx_experiments import workloads
+from squicx_experiments import stopwatch, workloads
+from squicx_experiments.findings import columns, span
 from squicx_experiments.papers import phases
 from squicx_experiments.study import Study
 
 _VARIANTS = {
     "block": squicx.BlockSolver(),
     "scalar": squicx.ScalarSolver(),
-    "series": squicx.BlockSolver(dense_above=None),
+    "series": squicx.BlockSolver(inversion="series", dense_above=None),
 }
 _PHASES = ("covariance", "cholesky", "inversion", "descent", "certificate")
 
@@ -45,7 +46,7 @@ def run(study: Study, settings: Settings) -> None:
         compare(f"{name}_scalar_over_block", *pair, "seconds")
     for name in settings.against_limit:
         if (row := measured(name, "block", threads))["status"] == "ok":
-            limit = workloads.limit_seconds(row["n"], row["p"], threads)
+            limit = study.once(name, workloads.limit_seconds, row["n"], row["p"], threads)
             study.summary[f"{name}_block_over_limit"] = row["seconds"] / limit
             study.summary[f"{name}_peak_gb"] = row["peak_gb"]
     for name in settings.threaded:
@@ -61,6 +62,7 @@ def draw(study: Study, settings: Settings) -> None:
     rows = [row for row in study.rows if row["status"] == "ok"]
     if not rows:
         return
+    _conclude(study, settings)
     caption = "Each phase's share of the time. The total is beside each name."
     figure = study.figure("phases", caption, figsize=(7.5, 1.6 + 0.32 * len(rows)))
     axes, left = figure.subplots(), [0.0] * len(rows)
@@ -75,10 +77,25 @@ def draw(study: Study, settings: Settings) -> None:
     figure.legend(loc="outside lower center", ncols=6, fontsize="small", frameon=False)
 
 
+def _conclude(study: Study, settings: Settings) -> None:
+    said = []
+    for key, words in (
+        ("_scalar_over_block", "Block SQUIC is {} times as fast as scalar."),
+        ("_block_over_limit", "Block SQUIC takes {} times as long as the bare product X'X."),
+        ("_inversion_speedup", "All threads invert {} times as fast as one."),
+    ):
+        if ratios := [ratio for name, ratio in study.summary.items() if name.endswith(key)]:
+            said.append(words.format(span(ratios)))
+    shown = "workload solver threads status seconds seconds_least seconds_most kkt peak_gb"
+    study.conclude(" ".join(said), columns(study.rows, shown), repeats=settings.repeats)
+
+
 def _measure(study: Study, repeats: int, name: str, variant: str, threads: int) -> dict[str, Any]:
     changes = {"solver": _VARIANTS[variant], "threads": threads}
-    rows = sorted(phases.measure(study, name, changes, repeats), key=lambda r: r.get("seconds", 0))
-    row = {"workload": name, "solver": variant, "threads": threads} | rows[(len(rows) - 1) // 2]
+    rows = phases.measure(study, name, (variant, threads), changes, repeats)
+    if "p" in (row := rows[0]):
+        row = stopwatch.Timing(None, rows, row["compile_seconds"]).row()
+    row = {"workload": name, "solver": variant, "threads": threads} | row
     study.converged &= row["status"] in ("ok", "skipped")
     study.add(**row)
     return row

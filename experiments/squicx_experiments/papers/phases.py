@@ -7,7 +7,8 @@ from functools import partial
 from typing import Any
 
 import squicx
-from squicx_experiments import isolation, workloads
+from squicx import registry
+from squicx_experiments import stopwatch, workloads
 from squicx_experiments.benchmarks import timing
 from squicx_experiments.papers import setups
 from squicx_experiments.study import Study
@@ -17,16 +18,16 @@ from squicx_experiments.workloads import Workload
 def measure(
     study: Study,
     workload: str,
+    variant: Any,
     changes: dict[str, Any],
     repeats: int,
     *,
     solve: Callable[..., squicx.Fit] = squicx.glasso,
     published: bool = False,
-    rehearse: bool = False,
 ) -> list[dict[str, Any]]:
     """The rows, or a single one that says why there are none. `changes` are to the job's options.
 
-    `rehearse` leaves out a whole first fit, for a backend that compiles for each shape it meets.
+    `variant` names those changes for a resume. The first row has the `compile_seconds` of all.
     """
     setups.require_positive(repeats=repeats)
     if reason := workloads.why_missing(workload):
@@ -34,8 +35,9 @@ def measure(
     options = setups.fit_options(study, max_seconds=None, **changes)
     prepare = partial(timing.warmed_up, workload, workloads.WORKLOADS[workload].alpha, options)
     work = partial(_fits, solve=partial(solve, **options), published=published)
-    ending = study.measure(work, rehearse + repeats, prepare=prepare, threads=options["threads"])
-    return ending["rows"][rehearse:] if "rows" in ending else [ending]
+    measure = partial(study.measure, prepare=prepare, threads=options["threads"])
+    ending = study.once((workload, variant), measure, work, repeats)
+    return ending.get("rows") or [{"backend": registry.name_of(options["backend"])} | ending]
 
 
 def median(rows: list[dict[str, Any]], column: str, **where: Any) -> float | None:
@@ -54,13 +56,16 @@ def ratio(above: float | None, below: float | None) -> float | None:
 def _fits(
     workload: Workload, count: int, solve: Callable[..., squicx.Fit], published: bool
 ) -> dict[str, Any]:
-    rows = []
-    for _ in range(count):
-        isolation.start_clock()
-        with warnings.catch_warnings(action="ignore", category=squicx.ConvergenceWarning):
-            fit, times = timing.time_by_phase(solve, workload)
-        rows.append({"status": setups.status_of(fit, published), **times})
+    def parts(fit: squicx.Fit) -> dict[str, Any]:
+        return {"status": setups.status_of(fit, published), **timing.by_phase(fit)}
+
+    with warnings.catch_warnings(action="ignore", category=squicx.ConvergenceWarning):
+        times = stopwatch.timed(
+            partial(solve, workload.samples, workload.alpha), count, parts=parts
+        )
+    fit, loading = times.result, [times.compile_seconds, *[0.0] * (count - 1)]
     # A run that stops on the objective does not invert its last iterate.
     fills = [line["nnz_covariance"] for line in fit.history if line["nnz_covariance"] > 0]
     shared = timing.judged(workload, fit) | {"inverse_per_row": fills[-1] if fills else None}
-    return {"rows": [row | shared for row in rows]}
+    pairs = zip(times.runs, loading, strict=True)
+    return {"rows": [run | {"compile_seconds": seconds} | shared for run, seconds in pairs]}

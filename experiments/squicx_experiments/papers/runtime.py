@@ -3,15 +3,14 @@
 Our solvers run `squicx.path`, which computes the covariance once and starts each fit from the last.
 A peer solves each penalty afresh, at the loosest tolerance that reaches the target `kkt`, and its
 covariance counts once. `cold` is the like-for-like row: our default solver on each penalty afresh.
-A solver that passes a limit is not run at a larger p.
+A solver is not run at a larger p once it has passed a limit, or once its times so far grow so fast
+that it would.
 
 The solvers `concord`, `obs` and `cov` minimise CONCORD's objective at the same penalties, so
 compare their edges too. The papers' BigQUIC, EQUAL, FASTCLIME and MDMC are left out.
 """
 
 import math
-import time
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -19,15 +18,18 @@ from typing import Any, Literal
 
 import squicx
 from squicx.protocol.types import Array
-from squicx_experiments import isolation, plots
+from squicx_experiments import isolation, plots, stopwatch
 from squicx_experiments.benchmarks import judge
 from squicx_experiments.benchmarks.peer_programs import PEERS, Peer, find_peers, run_peer
+from squicx_experiments.findings import fewest_repeats, listed
 from squicx_experiments.papers import phases, setups
 from squicx_experiments.study import Study
 
 _WARM_UP_VARIABLES = 300
-# A shorter path is timed again: its first run may have loaded kernels that the warm-up did not.
-_SHORT_SECONDS = 2.0
+# A path as short as this is timed again, and the median counts.
+_SHORT_SECONDS = 1.0
+# Shorter times are mostly overhead, and say nothing of the growth.
+_TELLING_SECONDS = 2.0
 
 
 @dataclass(frozen=True)
@@ -66,14 +68,31 @@ def run(study: Study, settings: Settings) -> None:
         timers[peer.name] = partial(_peer_path, study, peer, settings.target)
     for name, family in families.items():
         for solver, timer in timers.items():
-            row: dict[str, Any] = {"status": "ok"}
-            for p in sorted(settings.ps):
-                if row["status"] in ("max_seconds", "max_memory", "skipped"):
-                    row = {"status": "skipped", "detail": "It passed a limit at a smaller p."}
+            done: list[dict[str, Any]] = []
+            for p in sorted({*settings.ps}):
+                if reason := _why_hopeless(done, p, study.config.max_seconds):
+                    row = {"status": "skipped", "detail": reason}
                 else:
-                    row = timer(family.at(p), family.at(p).alphas(settings.points))
+                    case = family.at(p)
+                    row = study.once((name, solver, p), timer, case, case.alphas(settings.points))
+                    done.append({"p": p} | row)
                 study.add(case=name, solver=solver, p=p, **row)
                 study.converged &= solver != "auto" or row["status"] == "ok"
+
+
+def _why_hopeless(done: list[dict[str, Any]], p: int, max_seconds: float | None) -> str | None:
+    if any(row["status"] in ("max_seconds", "max_memory") for row in done):
+        return "It passed a limit at a smaller p."
+    finished = [row for row in done if row["status"] == "ok"]
+    if max_seconds is None or len(finished) < 2 or finished[-1]["seconds"] < _TELLING_SECONDS:
+        return None
+    before, last = finished[-2:]
+    power = math.log(last["seconds"] / before["seconds"], last["p"] / before["p"])
+    expected = last["seconds"] * (p / last["p"]) ** power
+    # The margin allows for a growth that slows down.
+    if expected > 1.5 * max_seconds:
+        return f"Its times so far point to {expected:,.0f} s, which is past max_seconds."
+    return None
 
 
 def _peers(study: Study, settings: Settings) -> list[Peer]:
@@ -89,13 +108,14 @@ def _our_path(study: Study, solver: str, case: setups.Case, alphas: list[float])
     is_cold = solver == "cold"
     options = setups.path_options(study, "auto" if is_cold else solver, max_seconds=None)
     prepare = partial(_warmed_up, case, study.seed, alphas, options)
-    return study.measure(_timed_path, alphas, is_cold, options, prepare=prepare)
+    row = study.measure(_timed_path, alphas, is_cold, options, prepare=prepare)
+    return {"backend": study.backend} | row
 
 
 def _warmed_up(case: setups.Case, seed: int, alphas: list[float], options: dict[str, Any]) -> Array:
     samples = case.draw(seed).samples
     brief: dict[str, Any] = options | {"max_iter": 3}
-    with warnings.catch_warnings(action="ignore", category=squicx.ConvergenceWarning):
+    with stopwatch.warming_up(options):
         squicx.path(samples[:, :_WARM_UP_VARIABLES], alphas, **brief)
     return samples
 
@@ -103,22 +123,21 @@ def _warmed_up(case: setups.Case, seed: int, alphas: list[float], options: dict[
 def _timed_path(
     samples: Array, alphas: list[float], is_cold: bool, options: dict[str, Any]
 ) -> dict[str, Any]:
-    for _ in range(2):
-        isolation.start_clock()
-        started = time.perf_counter()
+    def solve() -> list[squicx.Fit]:
         if is_cold:
-            fits = [squicx.glasso(samples, alpha, **options) for alpha in alphas]
-        else:
-            fits = list(squicx.path(samples, alphas, **options))
-        if (seconds := time.perf_counter() - started) > _SHORT_SECONDS:
-            break
+            return [squicx.glasso(samples, alpha, **options) for alpha in alphas]
+        return list(squicx.path(samples, alphas, **options))
+
+    timing = stopwatch.timed(solve, at_least=_SHORT_SECONDS)
+    fits = timing.result
     isolation.stop_clock()
     memory, last = isolation.own_peak(), fits[-1]
     judged = judge.kkt(samples, last.precision, alphas[-1]) if last.method == "glasso" else 0.0
     status = next((fit.status for fit in fits if not fit.converged), "ok")
     return {
         "status": status if len(fits) == len(alphas) else "failed",
-        "seconds": seconds,
+        "backend": last.backend,
+        **timing.row(),
         "kkt": max(judged, *(fit.kkt for fit in fits)),
         "edges": last.n_edges,
         **memory,
@@ -148,6 +167,7 @@ def _peer_path(
 
 def draw(study: Study, settings: Settings) -> None:
     finished = [row for row in study.rows if row["status"] == "ok"]
+    found: list[dict[str, Any]] = []
     for case, p in dict.fromkeys((row["case"], row["p"]) for row in finished):
         times = {r["solver"]: r["seconds"] for r in finished if (r["case"], r["p"]) == (case, p)}
         best_peer = min((times[name] for name in PEERS if name in times), default=None)
@@ -155,7 +175,20 @@ def draw(study: Study, settings: Settings) -> None:
         for solver in ("block", "scalar", "auto", "cold"):
             figures[f"best_peer_over_{solver}"] = phases.ratio(best_peer, times.get(solver))
         study.summary.setdefault(case, {})[str(p)] = {"seconds": times, **figures}
+        seconds = {f"{solver}_seconds": time for solver, time in times.items()}
+        ratios = {key: figures[key] for key in ("scalar_over_block", "best_peer_over_block")}
+        found.append({"case": case, "p": p} | seconds | {k: v for k, v in ratios.items() if v})
     if finished:
+        found.sort(key=lambda row: (settings.cases.index(row["case"]), row["p"]))
+        said = " ".join(map(partial(_sentence, finished), dict.fromkeys(r["case"] for r in found)))
+        study.conclude(said, found, repeats=fewest_repeats(finished))
         figure = study.figure("time", "The time for the whole path. Unfinished runs are left out.")
         table = study.table().query("status == 'ok'")
         plots.lines(figure, table, x="p", y="seconds", by="solver", panels="case", log="xy")
+
+
+def _sentence(finished: list[dict[str, Any]], case: str) -> str:
+    """Each solver's time at the largest p that it reached."""
+    largest = {row["solver"]: row for row in finished if row["case"] == case}
+    times = ("{solver} {seconds:.3g} s at p = {p:,}".format(**row) for row in largest.values())
+    return f"On {case}, the path takes {listed(times)}."

@@ -15,6 +15,7 @@ import pandas as pd
 from squicx.runtime.threads import default_threads
 from squicx_experiments import isolation, plots
 from squicx_experiments.benchmarks import ranks
+from squicx_experiments.findings import listed
 from squicx_experiments.papers import phases, setups
 from squicx_experiments.study import Study
 
@@ -46,7 +47,8 @@ def run(study: Study, settings: Settings) -> None:
     solver = setups.squic("block", study.config.tol, settings.published)
     for name, threads in product(settings.workloads, thread_counts):
         changes = {"solver": solver, "threads": threads}
-        rows = phases.measure(study, name, changes, settings.repeats, published=settings.published)
+        measure = partial(phases.measure, published=settings.published)
+        rows = measure(study, name, threads, changes, settings.repeats)
         for row in rows:
             study.add(workload=name, threads=threads, **row)
             study.converged &= row["status"] in ("ok", "skipped")
@@ -61,6 +63,7 @@ def run(study: Study, settings: Settings) -> None:
 
 
 def draw(study: Study, settings: Settings) -> None:
+    found, said = [], []
     for unit in _COLUMNS:
         if not (speedups := _speedups(study.rows, unit)):
             continue
@@ -68,13 +71,22 @@ def draw(study: Study, settings: Settings) -> None:
             by_count = study.summary.setdefault(f"speedup_by_{unit}", {})
             by_phase = by_count.setdefault(row["workload"], {}).setdefault(str(row[unit]), {})
             by_phase[row["phase"]] = row["speedup"]
+        for name, by_count in study.summary[f"speedup_by_{unit}"].items():
+            most, by_phase = max(by_count.items(), key=lambda item: int(item[0]))
+            found.append({"workload": name, "run_on": f"{most} {unit}"} | by_phase)
+            said.append(f"{by_phase['whole fit']:.2f} on {name} with {most} {unit}")
         figure = study.figure(unit, f"Speed-up over the fewest {unit}. Dashed: the ideal.")
         table = pd.DataFrame(speedups)
-        plots.lines(figure, table, x=unit, y="speedup", by="phase", panels="workload")
+        plots.lines(
+            figure, table, x=unit, y="speedup", by="phase", panels="workload", ylabel="speed-up"
+        )
         counts = sorted(table[unit].unique())
         for axes in figure.axes:
             axes.plot(counts, [count / counts[0] for count in counts], "--", color="0.4")
             axes.set_xticks(counts)
+    if found:
+        sentence = f"The whole fit's speed-up is {listed(said)}."
+        study.conclude(sentence, found, repeats=settings.repeats)
     for name in settings.workloads:
         serial = [
             phases.median(study.rows, column, workload=name, threads=1)
@@ -93,5 +105,18 @@ def _speedups(rows: list[dict[str, Any]], unit: str) -> list[dict[str, Any]]:
                 phases.median(rows, column, workload=name, **{unit: c}) for c in (fewest, count)
             )
             if speedup := phases.ratio(*times):
-                found.append({"workload": name, unit: count, "phase": phase, "speedup": speedup})
+                row = {"workload": name, unit: count, "phase": phase, "speedup": speedup}
+                slow, fast = (_times(rows, column, name, unit, c) for c in (fewest, count))
+                if count != fewest and min(fast) > 0:
+                    row["speedup_least"] = min(slow) / max(fast)
+                    row["speedup_most"] = max(slow) / min(fast)
+                found.append(row)
     return found
+
+
+def _times(
+    rows: list[dict[str, Any]], column: str, name: str, unit: str, count: int
+) -> list[float]:
+    """A row is one repeat, or else has the range of several."""
+    own = [row for row in rows if (row["workload"], row[unit]) == (name, count)]
+    return [row.get(f"{column}_{end}", row[column]) for row in own for end in ("least", "most")]

@@ -83,6 +83,7 @@ def scores(fit: squicx.Fit, truth: sp.csr_array) -> dict[str, Any]:
     found, p = datasets.recovery(fit, truth), truth.shape[0]
     entries = 2 * fit.n_edges + truth.nnz - p
     return {
+        "backend": fit.backend,
         "status": status_of(fit),
         **found._asdict(),
         "f1_with_diagonal": (found.f1 * entries + 2 * p) / (entries + 2 * p),

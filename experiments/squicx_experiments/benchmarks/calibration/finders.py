@@ -1,30 +1,33 @@
 """The ways to find a graph that the study compares."""
 
-import time
 import warnings
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 import squicx
+from squicx import registry
 from squicx.fit import pairs_in
 from squicx.problem.samples import numbered
 from squicx.protocol.types import Array
+from squicx_experiments import stopwatch
 
 FINDERS = ("auto", "tests", "ebic", "stars", "sklearn_cv")
 
 
 def find(finder: str, samples: Array, fdr: float, options: dict[str, Any]) -> dict[str, Any]:
     """The `graph` and what else is known of it, or only a `status` if there is none."""
-    started = time.perf_counter()
+    work = partial(_found, finder, samples, fdr, options | {"missing": "pairwise"})
+    ran = {} if finder == "sklearn_cv" else {"backend": registry.name_of(options["backend"])}
     try:
         with warnings.catch_warnings(action="ignore"):
-            found = _found(finder, samples, fdr, options | {"missing": "pairwise"})
+            timing = stopwatch.timed(work)
     except (ValueError, FloatingPointError) as error:
-        return {"status": "refused", "detail": str(error).splitlines()[0][:200]}
-    seconds, graph = time.perf_counter() - started, found["graph"]
-    return {"status": "ok", "edges": sp.triu(graph, 1).count_nonzero(), "seconds": seconds} | found
+        return ran | {"status": "refused", "detail": str(error).splitlines()[0][:200]}
+    edges = sp.triu(timing.result["graph"], 1).count_nonzero()
+    return ran | {"status": "ok", "edges": edges} | timing.row() | timing.result
 
 
 def _found(finder: str, samples: Array, fdr: float, options: dict[str, Any]) -> dict[str, Any]:

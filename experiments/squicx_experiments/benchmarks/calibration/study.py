@@ -6,7 +6,6 @@ plants four batches and removes them. `scale` times the tests and the bootstrap 
 """
 
 import itertools
-import time
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -21,7 +20,7 @@ from squicx.datasets import recovery
 from squicx.fit import pairs_in
 from squicx.problem.samples import numbered
 from squicx.protocol.types import Array
-from squicx_experiments import workloads
+from squicx_experiments import stopwatch, workloads
 from squicx_experiments.benchmarks.calibration import graphs, nulls
 from squicx_experiments.benchmarks.calibration.finders import FINDERS, find
 from squicx_experiments.benchmarks.calibration.summary import summarise
@@ -58,8 +57,7 @@ def run(study: Study, settings: Settings) -> None:
         (choice("A kind of noise", text.split()[0], nulls.NOISE), text) for text in settings.noise
     ]
     shapes = [*map(_shape, settings.shapes)]
-    # So that no time is that of loading kernels.
-    find("auto", graphs.draw("chain", 650, 40, np.random.default_rng(0))[0], 0, cases.options)
+    stopwatch.load(cases.options["backend"])
     for kind, text in noise:
         for seed, rng in cases.seeds(text):
             cases.compare("noise", text, seed, nulls.NOISE[kind](*_shape(text), rng))
@@ -73,11 +71,13 @@ def run(study: Study, settings: Settings) -> None:
             cases.compare("noise", f"{name}, rephased", seed, nulls.rephased(samples[:, some], rng))
     for family, (n, p) in itertools.product(settings.families, shapes):
         for seed, rng in cases.seeds(f"{family} {n}x{p}"):
-            cases.known_graph(family, seed, *graphs.draw(family, p, n, rng), rng)
+            drawn = graphs.draw(family, p, n, rng)
+            study.once((family, n, p, seed), cases.known_graph, family, seed, *drawn, rng)
     for name, _ in cases.available(settings.genes):
         for work in (_tests_of, _resamples_of):
-            row = study.measure(work, settings, cases.options, prepare=partial(_loaded, name))
-            study.add(task="scale", case=name, **row)
+            measure = partial(study.measure, prepare=partial(_loaded, name, cases.options))
+            row = study.once((name, work.__name__), measure, work, settings, cases.options)
+            study.add(task="scale", case=name, backend=study.backend, **row)
 
 
 @dataclass(frozen=True)
@@ -111,10 +111,8 @@ class _Cases:
             is_too_large = samples.shape[1] > self.settings.largest.get(finder, np.inf)
             if is_too_large or finder not in (only or FINDERS):
                 continue
-            row = find(finder, samples, self.settings.rate, self.options | options)
-            if (graph := row.pop("graph", None)) is not None and truth is not None:
-                f1, precision, _ = recovery(graph, truth)
-                row |= {"f1": f1, "false_share": 1 - precision}
+            key, given = (task, case, finder, seed), self.options | options
+            row = self.study.once(key, _scored, finder, samples, truth, self.settings.rate, given)
             self.study.add(task=task, case=case, finder=finder, seed=seed, **row)
 
     def known_graph(
@@ -132,9 +130,18 @@ class _Cases:
                 table = squicx.edge_tests(spoil(samples, rng), fdr=1, **self.options)
             p_values = table["p_value"][truth[pairs_in(table, numbered(p))] == 0]
             share = float((p_values < _SIGNIFICANT).mean())
-            self.study.add(
-                task=f"errors, {rows}", case=case, finder="tests", seed=seed, n=n, type_1=share
-            )
+            labels = {"task": f"errors, {rows}", "case": case, "finder": "tests", "seed": seed}
+            self.study.add(**labels, backend=self.study.backend, n=n, type_1=share)
+
+
+def _scored(
+    finder: str, samples: Array, truth: Array | None, rate: float, options: dict[str, Any]
+) -> dict[str, Any]:
+    row = find(finder, samples, rate, options)
+    if (graph := row.pop("graph", None)) is not None and truth is not None:
+        f1, precision, _ = recovery(graph, truth)
+        row |= {"f1": f1, "false_share": 1 - precision}
+    return row
 
 
 def _shape(text: str) -> tuple[int, int]:
@@ -145,7 +152,8 @@ def _shape(text: str) -> tuple[int, int]:
     return n, p
 
 
-def _loaded(name: str) -> Array:
+def _loaded(name: str, options: dict[str, Any]) -> Array:
+    stopwatch.load(options["backend"])
     return workloads.real_data(name)["X"]
 
 
@@ -158,11 +166,11 @@ def _tests_of(samples: Array, settings: Settings, options: dict[str, Any]) -> di
 
 def _resamples_of(samples: Array, settings: Settings, options: dict[str, Any]) -> dict[str, Any]:
     with warnings.catch_warnings(action="ignore"):
-        chosen, started = squicx.select(samples, standardize=True, **options), time.perf_counter()
-        table = squicx.bootstrap(samples, chosen, resamples=settings.resamples, **options)
-    row = {"finder": "bootstrap", "edges": round(table["frequency"].sum())}
-    return row | {"seconds": time.perf_counter() - started}
+        chosen = squicx.select(samples, standardize=True, **options)
+        work = partial(squicx.bootstrap, samples, chosen, resamples=settings.resamples, **options)
+        timing = stopwatch.timed(work)
+    return {"finder": "bootstrap", "edges": round(timing.result["frequency"].sum())} | timing.row()
 
 
 def draw(study: Study, settings: Settings) -> None:
-    summarise(study)
+    summarise(study, settings.seeds)

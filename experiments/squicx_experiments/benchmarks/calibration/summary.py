@@ -1,9 +1,11 @@
 """The study's means and its two figures."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from squicx_experiments import plots
+from squicx_experiments.findings import listed
 from squicx_experiments.study import Study
 
 if TYPE_CHECKING:
@@ -14,7 +16,7 @@ _ENOUGH_SAMPLES = 200
 _MARKERS = "os^vD"
 
 
-def summarise(study: Study) -> None:
+def summarise(study: Study, seeds: int) -> None:
     columns = ["task", "case", "finder", "n", "edges", "seconds", "f1", "false_share", "type_1"]
     rows, found = study.table().reindex(columns=columns), study.summary
     for (task, finder), part in rows.dropna(subset="f1").groupby(["task", "finder"]):
@@ -29,9 +31,31 @@ def summarise(study: Study) -> None:
     seconds = _medians(rows[rows["task"].isin(["noise", "real"])], "seconds")
     if {"auto", "ebic"} <= {*seconds}:
         found["auto_over_ebic_at_most"] = (seconds["auto"] / seconds["ebic"]).max()
-    _dots(study, "noise", "Edges found where there are none", noise, "edges (median)", is_log=True)
-    scores = rows[rows["task"] == "graphs"].pivot_table("f1", "case", "finder", sort=False)
-    _dots(study, "graphs", "How well known graphs are found", scores, "F-score (mean)")
+    _conclude(study, [*rows["finder"].dropna().unique()], seeds)
+    caption = "Edges found where there are none: the median and range over the seeds."
+    _dots(study, "noise", caption, rows[rows["task"] == "noise"], "edges", "median")
+    caption = "How well known graphs are found: the mean and range over the seeds."
+    _dots(study, "graphs", caption, rows[rows["task"] == "graphs"], "f1", "mean")
+
+
+def _conclude(study: Study, finders: list[str], seeds: int) -> None:
+    names = {
+        "most_noise_edges": "most_noise_edges",
+        "f1_graphs": "f1",
+        "false_share": "false_share",
+    }
+    table: list[dict[str, Any]] = [
+        {"finder": finder} | {name: study.summary.get(f"{k}_{finder}") for k, name in names.items()}
+        for finder in finders
+    ]
+    said = []
+    if noisy := [row for row in table if row["most_noise_edges"] is not None]:
+        counts = listed("{most_noise_edges:,.0f} by {finder}".format(**row) for row in noisy)
+        said.append(f"The most edges found in noise are {counts}.")
+    if scored := [row for row in table if row["f1"] is not None]:
+        best = max(scored, key=lambda row: row["f1"])
+        said.append("On known graphs, {finder} has the best mean F-score, {f1:.3f}.".format(**best))
+    study.conclude(" ".join(said), table, repeats=seeds)
 
 
 def _medians(rows: "pd.DataFrame", column: str) -> "pd.DataFrame":
@@ -39,18 +63,25 @@ def _medians(rows: "pd.DataFrame", column: str) -> "pd.DataFrame":
 
 
 def _dots(
-    study: Study, name: str, caption: str, table: "pd.DataFrame", label: str, is_log: bool = False
+    study: Study, name: str, caption: str, rows: "pd.DataFrame", column: str, middle: Any
 ) -> None:
+    table, least, most = (
+        rows.pivot_table(column, "case", "finder", how, sort=False)
+        for how in (middle, "min", "max")
+    )
     if table.empty:
         return
-    axes = study.figure(name, caption, figsize=(7.5, 1.6 + 0.3 * len(table))).subplots()
-    places, offsets = np.arange(len(table)), np.linspace(-0.2, 0.2, table.shape[1])
+    axes = study.figure(name, caption, figsize=(7.5, 1.6 + 0.35 * len(table))).subplots()
+    places, offsets = np.arange(len(table)), np.linspace(-0.25, 0.25, table.shape[1])
     for finder, marker, offset in zip(table, _MARKERS, offsets, strict=False):
-        axes.plot(table[finder], places + offset, marker, markersize=5, label=finder, clip_on=False)
-    if is_log:
+        bars = [(table[finder] - end[finder]).abs() for end in (least, most)]
+        look: dict[str, Any] = {"fmt": marker, "markersize": 5, "elinewidth": 1, "clip_on": False}
+        axes.errorbar(table[finder], places + offset, xerr=bars, label=finder, **look)
+    if column == "edges":
         axes.set_xscale("symlog", linthresh=1, linscale=0.5)
         axes.xaxis.set_major_formatter("{x:,.0f}")
+    label = "F-score" if column == "f1" else column
     axes.set(yticks=places, yticklabels=table.index, ylim=(len(table) - 0.5, -0.5), xlabel=label)
     axes.set_xlim(left=0)
-    axes.grid(axis="y", color="0.9")
+    plots.tidy(axes)
     axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)

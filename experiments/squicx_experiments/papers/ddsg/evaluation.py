@@ -1,6 +1,5 @@
 """Evaluation speed: one grid against a sum of separate cuts, and against Tasmanian."""
 
-import time
 from collections import Counter
 from collections.abc import Callable
 from functools import partial
@@ -12,6 +11,7 @@ import numpy as np
 from squicx import ddsg
 from squicx.protocol.types import Array
 from squicx.runtime.run import Run
+from squicx_experiments.stopwatch import timed
 
 Evaluation = Callable[[Array], Array]
 _REPEATS = 3
@@ -92,9 +92,6 @@ def slowdown(rival: Evaluation, ours: Evaluation, points: Array) -> float:
     """The rival's best time over ours, once they have been seen to give the same values."""
     np.testing.assert_allclose(rival(points), ours(points), rtol=1e-8)
     best = np.full(2, np.inf)
-    for _ in range(_REPEATS):
-        for place, evaluate in enumerate((rival, ours)):
-            started = time.perf_counter()
-            evaluate(points)
-            best[place] = min(best[place], time.perf_counter() - started)
+    for _ in range(_REPEATS):  # In turn, so that a drift favours neither.
+        best = np.minimum(best, [timed(partial(each, points)).seconds for each in (rival, ours)])
     return float(best[0] / best[1])

@@ -5,7 +5,6 @@ DD2 are its decompositions of order 1 and 2. Timings use one thread. Points are 
 so a decomposition never has more than the plain grid.
 """
 
-import time
 import warnings
 from dataclasses import dataclass
 from functools import partial
@@ -15,7 +14,8 @@ import numpy as np
 
 from squicx import ConvergenceWarning, InputError, ddsg
 from squicx.protocol.types import Array
-from squicx_experiments import plots
+from squicx_experiments import plots, stopwatch
+from squicx_experiments.findings import span
 from squicx_experiments.papers.ddsg import evaluation
 from squicx_experiments.papers.irbc import IRBC
 from squicx_experiments.study import Study
@@ -36,6 +36,11 @@ _FIGURES = {
     "eta": ("Fig. 9.5: the components' signed importance.", "order", "eta", "y"),
     "euler_mean": ("Fig. 9.6: mean Euler error by sweep.", "points solved", "log10 error", "x"),
     "euler_max": ("Fig. 9.6: largest Euler error by sweep.", "points solved", "log10 error", "x"),
+}
+_FINDINGS = {
+    "speedup_by_level": "Over the levels, decomposing makes a sweep {} times as fast.",
+    "speedup_by_dimension": "Over the dimensions, it makes one {} times as fast.",
+    "evaluation": "Other ways to evaluate take {} times as long as squicx's.",
 }
 _MODELS = {"smooth": (False, 1), "irreversible": (True, 2)}  # And the order that each needs.
 _ROUNDING = 1e-16
@@ -65,22 +70,34 @@ def run(study: Study, settings: Settings) -> None:
     }
     if unknown := [name for name in settings.parts if name not in parts]:
         raise InputError(f"There is no part {unknown[0]!r}. Choose among: {', '.join(parts)}.")
+    stopwatch.load(study.options["backend"])
     for name in settings.parts:
-        parts[name](study, settings)
+        study.once(name, parts[name], study, settings)
 
 
 def draw(study: Study, settings: Settings) -> None:
-    for quantity, rows in study.table().groupby("quantity", sort=False) if study.rows else ():
+    if not study.rows:
+        return
+    table = study.table()
+    for quantity, rows in table.groupby("quantity", sort=False):
         caption, xlabel, ylabel, log = _FIGURES[quantity]
         figure = study.figure(quantity, caption)
         columns = {"x": "x", "y": "value", "by": "series", "panels": "case"}
         plots.lines(figure, rows, **columns, log=log, xlabel=xlabel, ylabel=ylabel)
-        for axes in figure.axes if "x" not in log else ():
-            axes.locator_params("x", integer=True)
+    said = []
+    for quantity, words in _FINDINGS.items():
+        if len(values := table["value"][table["quantity"] == quantity]):
+            said.append(words.format(span(values)))
+    chosen = table[table["quantity"].isin(_FINDINGS)]
+    groups = chosen.groupby(["quantity", "series"], sort=False)["value"]
+    ends = groups.agg(least="min", most="max").reset_index()
+    is_timed = chosen["quantity"].str.startswith("speedup").any()
+    study.conclude(" ".join(said), ends, repeats=1 if is_timed else None)
 
 
 def _add(study: Study, quantity: str, case: str, series: str, x: int, value: Any) -> None:
-    study.add(quantity=quantity, case=case, series=series, x=x, value=float(value))
+    ran = None if quantity == "point_ratio" or series == "Tasmanian" else study.backend
+    study.add(quantity=quantity, case=case, series=series, x=x, value=float(value), backend=ran)
 
 
 def _counts(study: Study, settings: Settings) -> None:
@@ -158,10 +175,17 @@ def _one_sweep(study: Study, model: _CountingIRBC, **grid: Any) -> tuple[float, 
     """The seconds, and residuals for each point, of a sweep whose tomorrow is on the same grid."""
     coarse = _solve(study, model, level=3, max_sweeps=5)
     start = _solve(study, model, start=coarse, max_sweeps=1, **grid)
-    model.calls, started = 0, time.perf_counter()
-    solution = _solve(study, model, start=start, max_sweeps=1, **grid)
-    solved = sum(sweep.n_solved for sweep in solution.history)
-    return time.perf_counter() - started, model.calls / max(solved, 1)
+
+    def sweep() -> ddsg.Solution:
+        model.calls = 0
+        return _solve(study, model, start=start, max_sweeps=1, **grid)
+
+    timing = stopwatch.timed(sweep)
+    study.summary["compile_seconds"] = (
+        study.summary.get("compile_seconds", 0) + timing.compile_seconds
+    )
+    solved = sum(sweep.n_solved for sweep in timing.result.history)
+    return timing.seconds, model.calls / max(solved, 1)
 
 
 def _speedup(study: Study, settings: Settings) -> None:

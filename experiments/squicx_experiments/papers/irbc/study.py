@@ -6,9 +6,9 @@ constraint as a share of output. The thesis does not say where it sampled its er
 quadrature, or whether it trimmed the maximum, so a comparison with it is not like for like.
 """
 
-import time
 import warnings
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -64,10 +64,16 @@ def run(study: Study, settings: Settings) -> None:
     _measure(study, solution, settings)
     if reported := _THESIS.get((settings.irreversible, settings.dimension)):
         study.summary["thesis_euler_mean"], study.summary["thesis_euler_max"] = reported
+    ending = "converged" if solution.converged else f"stopped with {solution.status}"
+    study.conclude(
+        "With {dimension} states and {n_points:,} points, time iteration {0} after {n_iter} "
+        "sweeps. Along a path, log10 of the Euler error is {euler_mean:.2f} on average and "
+        "{euler_max:.2f} at most.".format(ending, **study.summary)
+    )
 
 
 def _solve(study: Study, model: IRBC, settings: Settings) -> ddsg.Solution:
-    config, started = study.config, time.perf_counter()
+    config = study.config
     shared = ("backend", "threads", "max_seconds", "max_memory", "progress")
     options: dict[str, Any] = {name: study.options[name] for name in shared}
     if config.max_iter is not None:
@@ -76,7 +82,8 @@ def _solve(study: Study, model: IRBC, settings: Settings) -> ddsg.Solution:
         options["checkpoint"] = Path(config.checkpoint) / "policy.npz"
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ConvergenceWarning)
-        solution = ddsg.time_iteration(
+        solve = partial(
+            ddsg.time_iteration,
             model,
             order=settings.order,
             level=settings.level,
@@ -88,9 +95,10 @@ def _solve(study: Study, model: IRBC, settings: Settings) -> ddsg.Solution:
             comm=study.comm,
             **options,
         )
+        timing = study.timed(solve, retries=0)
     study.notes += [str(warning.message) for warning in caught]
-    study.summary["solve_seconds"] = time.perf_counter() - started
-    return solution
+    study.summary |= {"solve_seconds": timing.seconds, "compile_seconds": timing.compile_seconds}
+    return timing.result
 
 
 def _measure(study: Study, solution: ddsg.Solution, settings: Settings) -> None:
@@ -107,7 +115,7 @@ def _measure(study: Study, solution: ddsg.Solution, settings: Settings) -> None:
             comm=study.comm,
         )
         for name, row in errors.iterrows():
-            study.add(where=where, samples=samples, error=name, **row)
+            study.add(where=where, samples=samples, error=name, **row, backend=study.backend)
             key = name if where == "path" else f"box_{name}"
             study.summary |= {f"{key}_mean": row["mean"], f"{key}_max": row["max"]}
         if where == "path":
