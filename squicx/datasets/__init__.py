@@ -6,7 +6,7 @@ samples, and exactly the numbers that the whole call has there.
 """
 
 from squicx.datasets.examples import Example, khan, nitime_roi, sachs
-from squicx.datasets.scores import Recovery, recovery
+from squicx.datasets.scores import Errors, Recovery, average_precision, errors, recovery
 from squicx.datasets.synthetic import (
     Synthetic,
     arrowhead,
@@ -18,12 +18,15 @@ from squicx.datasets.synthetic import (
 )
 
 __all__ = [
+    "Errors",
     "Example",
     "Recovery",
     "Synthetic",
     "arrowhead",
+    "average_precision",
     "chain",
     "clusters",
+    "errors",
     "khan",
     "nitime_roi",
     "random_graph",

@@ -97,3 +97,57 @@ def test_the_shipped_examples():
     assert sorted(np.unique(datasets.khan().labels, return_counts=True)[1]) == [11, 18, 25, 29]
     assert datasets.sachs().frame()["praf"].size == 7466
     assert datasets.nitime_roi().samples.shape == (250, 31)
+
+
+@pytest.mark.parametrize(("generator", "p"), [("chain", 12), ("clusters", 300), ("apart", 450)])
+def test_errors_match_their_dense_definitions(generator, p):
+    from sklearn.metrics import matthews_corrcoef
+
+    rng = np.random.default_rng(0)
+    if generator == "apart":
+        parts = [datasets.chain(size, 5).precision for size in (210, *[8] * 30)]
+        order = rng.permutation(p)
+        truth = sp.block_diag(parts).toarray()[np.ix_(order, order)]
+    else:
+        truth = getattr(datasets, generator)(p, 5).precision.toarray()
+    changes = np.triu(-truth * (rng.random((p, p)) < 0.3), 1)
+    changes[0, -1] += 0.1
+    estimate = truth + changes + changes.T + np.eye(p)
+    found, upper = datasets.errors(sp.csr_array(estimate), truth), np.triu_indices(p, 1)
+    ratio = np.linalg.solve(truth, estimate)
+    assert found == pytest.approx(
+        (
+            np.linalg.norm(estimate - truth) / np.linalg.norm(truth),
+            np.linalg.norm(estimate - truth, 2) / np.linalg.norm(truth, 2),
+            (ratio.trace() - np.linalg.slogdet(ratio)[1] - p) / 2,
+            matthews_corrcoef(truth[upper] != 0, estimate[upper] != 0),
+        )
+    )
+    assert datasets.errors(truth, truth) == pytest.approx((0, 0, 0, 1), abs=1e-10)
+    assert (
+        datasets.errors(-truth, truth).kl == np.inf and datasets.errors(np.eye(p), truth).mcc == 0
+    )
+
+
+def test_average_precision_ranks_pairs_by_where_they_enter():
+    from sklearn.metrics import average_precision_score
+
+    samples, truth = datasets.chain(20, 40)
+    path = squicx.path(samples, [0.4, 0.9, 0.3, 0.55], standardize=True)
+    upper = np.triu_indices(20, 1)
+    levels = [
+        a * (fit.precision.toarray()[upper] != 0) for a, fit in zip(path.alphas, path, strict=True)
+    ]
+    expected = average_precision_score(truth.toarray()[upper] != 0, np.max(levels, axis=0))
+    assert 0.3 < expected < 1
+    assert datasets.average_precision(path, truth) == pytest.approx(expected)
+    assert datasets.average_precision([fit.precision for fit in path], truth) == pytest.approx(
+        expected
+    )
+    for wrong, message in (
+        ([], "no estimates"),
+        (path[0], "several"),
+        ([np.eye(3)], "3 variables"),
+    ):
+        with pytest.raises(squicx.InputError, match=message):
+            datasets.average_precision(wrong, truth)
