@@ -30,12 +30,12 @@ def composing_once():
 
     known, hydra_compose = {}, compose.compose
 
-    def remembered(name, overrides):
+    def remembered(name, overrides, **options):
         # A saved run's config and a user's own folder may change under the same words.
         if any(word.startswith(("+primary=", "hydra.searchpath=")) for word in overrides):
-            return hydra_compose(name, overrides)
+            return hydra_compose(name, overrides, **options)
         if (key := (name, *overrides)) not in known:
-            known[key] = pickle.dumps(hydra_compose(name, overrides))
+            known[key] = pickle.dumps(hydra_compose(name, overrides, **options))
         return pickle.loads(known[key])
 
     with pytest.MonkeyPatch.context() as patch:

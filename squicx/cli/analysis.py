@@ -7,8 +7,10 @@ from typing import Any
 import scipy.sparse as sp
 
 from squicx.api import shortfall
+from squicx.backend import find_backend
 from squicx.cli import choices
 from squicx.cli.config import Job
+from squicx.cli.typed import as_conflict
 from squicx.distributed.first_rank import on_first_rank
 from squicx.errors import InputError
 from squicx.fit import Fit, pairs_in, with_columns
@@ -30,12 +32,13 @@ class Findings:
     """`resampling` and `tests` are the `attrs` of those tables.
 
     Each of the `complaints` is a few sentences on work that fell short. `status` is the first
-    thing that did, or else "converged".
+    thing that did, or else "converged". `path` has the estimates of a search, by falling penalty.
     """
 
     fit: Fit
     status: str
     choice: Choice | None = None
+    path: list[sp.csr_array] = field(default_factory=list)
     resampling: dict[str, Any] = field(default_factory=dict)
     tests: dict[str, Any] = field(default_factory=dict)
     complaints: list[str] = field(default_factory=list)
@@ -61,11 +64,14 @@ class Analysis:
         config = job.config
         given = choices.fit_options(job) | {"comm": job.comm and job.team}
         method, options = method_and_options(config.method, given)
-        method.check(options)
-        correlation = find_correlation(config.correlation, config.pseudocount)
+        find_correlation(config.correlation, None)
+        find_backend(options.backend)
         tests = None if config.fdr is None else EdgeTests(config.fdr, **config.testing)
-        if tests is not None:
-            check_correlation(correlation)
+        with as_conflict():
+            method.check(options)
+            correlation = find_correlation(config.correlation, config.pseudocount)
+            if tests is not None:
+                check_correlation(correlation)
         criterion = make_criterion(config.select, config.selection) if config.select else None
         bootstrap = Bootstrap(config.bootstrap, **config.resampling) if config.bootstrap else None
         return cls(method, options, criterion, tests, bootstrap, config.refit_column)
@@ -105,7 +111,9 @@ def _fitted(session: Session, fit: Fit) -> Findings:
 
 def _chosen(session: Session, criterion: Criterion, penalty: Any) -> Findings:
     choice, complaints = choose(session, criterion, penalty)
-    found = Findings(choice.fit, choice.fit.status, choice)
+    fits = criterion.cache.fits
+    path = [fits[level].precision for level in sorted(fits, reverse=True)]
+    found = Findings(choice.fit, choice.fit.status, choice, path)
     found.add_step(choice.status, complaints)
     return found
 

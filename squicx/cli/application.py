@@ -4,23 +4,18 @@ import atexit
 import gc
 import signal
 import sys
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 import squicx
 from squicx.cli import mpi
 from squicx.cli.arguments import Arguments, split
-from squicx.cli.terminal import say
-from squicx.errors import ConvergenceWarning, DataWarning, InputError
+from squicx.cli.terminal import plain_warnings, say
+from squicx.errors import InputError
 from squicx.runtime import interrupts
 
-if TYPE_CHECKING:
-    from squicx.cli.config import Job, Outcome
-
-DONE, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 0, 2, 3, 130
+DONE, FAILED, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 0, 1, 2, 3, 130
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -43,7 +38,7 @@ def _status_of(words: list[str], signals: interrupts.Interrupts) -> int:
     is_root = True
     try:
         # The other ranks' output is dropped, so warnings come once.
-        with _plain_warnings(), mpi.world() as comm:
+        with plain_warnings(), mpi.world() as comm:
             is_root = comm is None or comm.rank == 0
             return _run(words, comm, signals)
     except InputError as error:
@@ -71,8 +66,8 @@ def _run(words: list[str], comm: Any, signals: interrupts.Interrupts) -> int:
         say(_information(arguments))
         return DONE
     from squicx.cli.folders import claimed
-    from squicx.cli.jobs import command_line, plan
-    from squicx.cli.multirun import run_all
+    from squicx.cli.jobs import Plan
+    from squicx.cli.running import run_job
     from squicx.distributed.team import team_of
 
     with (team := team_of(comm)).together():
@@ -86,17 +81,13 @@ def _run(words: list[str], comm: Any, signals: interrupts.Interrupts) -> int:
 
             compile_everything(arguments)
             return DONE
-        planned = plan(arguments, comm, team)
+        plan = Plan(arguments, comm, team)
+    with claimed(plan.folder, plan.config.out is not None, team) as folder:
+        if plan.sweep is None:
+            return _exit_status({run_job(replace(plan.jobs[0], out=folder)).status})
+        from squicx.cli.sweeps.course import run_sweep
 
-    def run_job(job: "Job") -> "Outcome":
-        # The studies are built on this package, so it finds their runner only by name.
-        module = "squicx.cli.fitting" if job.config.study is None else "squicx_experiments.runner"
-        return import_module(module).run(job)
-
-    with claimed(*planned) as (jobs, folder):
-        if "multirun" in arguments.flags:
-            return _exit_status(run_all(jobs, run_job, folder, command_line(words), signals))
-        return _exit_status([run_job(jobs[0])])
+        return _exit_status(run_sweep(plan, folder, signals))
 
 
 def _wants_information(arguments: Arguments, words: list[str]) -> bool:
@@ -113,25 +104,9 @@ def _information(arguments: Arguments) -> str:
     return manual.help_text(arguments)
 
 
-def _exit_status(outcomes: list["Outcome"]) -> int:
-    statuses = {outcome.status for outcome in outcomes}
+def _exit_status(statuses: set[str]) -> int:
+    if "failed" in statuses:
+        return FAILED
     if "refused" in statuses:
         return BAD_INPUT
-    return DONE if statuses == {"done"} else NOT_CONVERGED
-
-
-@contextmanager
-def _plain_warnings() -> Iterator[None]:
-    """Show squicx's own warnings as sentences, without a file name and a line of code."""
-
-    def show(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
-        if not issubclass(category, ConvergenceWarning | DataWarning):
-            as_usual(message, category, *place, **more)
-        else:
-            say(f"Warning: {message}", is_error=True)
-
-    with warnings.catch_warnings():
-        for category in (ConvergenceWarning, DataWarning):
-            warnings.simplefilter("always", category)
-        as_usual, warnings.showwarning = warnings.showwarning, show
-        yield
+    return DONE if statuses <= {"done", "skipped"} else NOT_CONVERGED

@@ -12,6 +12,7 @@ from squicx.errors import InputError
 PATH_KEYS = ("dataset.path", "out", "checkpoint", "penalty_file", "graph_file")
 
 _OVERRIDE = re.compile(r"\+{0,2}([A-Za-z_][\w./@-]*)=(.*)", re.DOTALL)
+_REMOVAL = re.compile(r"~((?:hydra/)?[A-Za-z_][\w.]*)(?:=(.*))?", re.DOTALL)
 _SWITCHES = {
     "-m": "multirun",
     "--multirun": "multirun",
@@ -36,9 +37,13 @@ _ALIASES = {"hydra.run.dir": "out", "hydra.sweep.dir": "out"}
 
 @dataclass
 class Arguments:
-    """`settings` holds each key's text as it was typed, in order."""
+    """`settings` holds each key's text as it was typed, in order.
+
+    `removed` has each `~key`, with the value that it must have if one was typed.
+    """
 
     settings: dict[str, str] = field(default_factory=dict)
+    removed: dict[str, str | None] = field(default_factory=dict)
     files: list[str] = field(default_factory=list)
     flags: dict[str, str] = field(default_factory=dict)
 
@@ -58,6 +63,8 @@ def split(words: Sequence[str]) -> Arguments:
             arguments.flags["compile"] = ""
         elif match := _OVERRIDE.fullmatch(word):
             arguments.settings[_ALIASES.get(match[1], match[1])] = match[2]
+        elif match := _REMOVAL.fullmatch(word):
+            arguments.removed[_ALIASES.get(match[1], match[1])] = match[2]
         elif word.startswith("-"):
             options = [name for name in (*_SWITCHES, *_VALUED) if name.startswith("--")]
             raise InputError(
@@ -67,6 +74,23 @@ def split(words: Sequence[str]) -> Arguments:
         else:
             arguments.files.append(word)
     return arguments
+
+
+def joined(arguments: Arguments) -> list[str]:
+    """Words that `split` reads as these arguments."""
+    words = ["-m"] if "multirun" in arguments.flags else []
+    words += arguments.files
+    words += [
+        f"+{key}={text}" if key == "experiment" else f"{key}={text}"
+        for key, text in arguments.settings.items()
+    ]
+    words += [
+        f"~{key}" if text is None else f"~{key}={text}" for key, text in arguments.removed.items()
+    ]
+    for flag in ("config_dir", "config_path", "config_name"):
+        if flag in arguments.flags:
+            words += [f"--{flag.replace('_', '-')}", arguments.flags[flag]]
+    return words
 
 
 def paths(key: str, text: str, may_sweep: bool) -> list[str | None]:

@@ -13,7 +13,7 @@ from typing import Any
 import squicx
 from squicx import registry
 from squicx.cli.config import Config, Job
-from squicx.cli.typed import Key, keys_of
+from squicx.cli.typed import Conflict, Key, keys_of
 from squicx.errors import InputError
 from squicx.io.table import ReadOptions
 
@@ -57,7 +57,7 @@ def target(group: str, choice: Mapping[str, Any], method: str) -> Any:
     if group == "solver":
         kind = registry.look_up("method", method).solver_kind
         if name != "auto" and not registry.has(kind, str(name)):
-            raise InputError(
+            raise Conflict(
                 f"solver={name} is not for method={method}. Change one, or use solver=auto."
             )
     return registry.look_up(kind, str(name)) if kind else name

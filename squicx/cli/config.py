@@ -46,6 +46,24 @@ class Config(Options):
 
 
 @dataclass(frozen=True)
+class Place:
+    """A job's part in a sweep.
+
+    Attributes:
+        grid: What the sweep varies, and how. A resume must have the same.
+        shared: A digest of the first job's settings, by which a sweep's jobs know each other.
+        inputs: The digest of each file that the job's settings name.
+        is_parallel: Whether other jobs run at the same time.
+    """
+
+    number: int
+    grid: dict[str, Any]
+    shared: str = ""
+    inputs: dict[str, str] = field(default_factory=dict)
+    is_parallel: bool = False
+
+
+@dataclass(frozen=True)
 class Job:
     """One run of the command, checked.
 
@@ -59,6 +77,7 @@ class Job:
         team: Its ranks. An error on one is raised on all, as long as they use this one team.
         replayed: What the saved run that this one repeats recorded about itself, if there is one.
         digests: Those of the inputs that the job has read so far.
+        place: None unless the job is one of a sweep.
     """
 
     name: str
@@ -73,6 +92,7 @@ class Job:
     team: Solo = field(default_factory=Solo)
     replayed: dict[str, Any] | None = None
     digests: dict[str, str] = field(default_factory=dict)
+    place: Place | None = None
 
     @property
     def is_root(self) -> bool:
@@ -81,8 +101,18 @@ class Job:
 
 
 @dataclass(frozen=True)
+class Skipped:
+    """A combination of a sweep's values that makes no sense."""
+
+    number: int
+    swept: dict[str, str]
+    reason: str
+
+
+@dataclass(frozen=True)
 class Outcome:
-    """What a job adds to a multirun's table. `status` is "done" or why it fell short."""
+    """What came of a job. `status` is "done" or why it fell short, and `data` what it read."""
 
     status: str
     rows: list[dict[str, Any]] = field(default_factory=list)
+    data: str = ""

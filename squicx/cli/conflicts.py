@@ -6,7 +6,7 @@ from typing import Any
 from squicx import registry
 from squicx.arguments import choice
 from squicx.cli import choices
-from squicx.errors import InputError
+from squicx.cli.typed import Conflict, as_conflict
 from squicx.methods.base import method_and_options
 from squicx.selection.select import default_criterion
 
@@ -33,10 +33,11 @@ def _settle_method(values: dict[str, Any], given: set[str]) -> None:
     method = registry.look_up("method", values["method"])
     for name, reason in method.unused_options.items():
         if values[name] and name in given:
-            raise InputError(f"{reason} Leave {name} out.")
+            raise Conflict(f"{reason} Leave {name} out.")
         values[name] = False
     if values["ridge"]:
-        method_and_options(method, {"ridge": values["ridge"]})
+        with as_conflict():
+            method_and_options(method, {"ridge": values["ridge"]})
     choices.target("solver", values["solver"], values["method"])
 
 
@@ -46,13 +47,13 @@ def _settle_reading(values: dict[str, Any], given: set[str]) -> None:
         return
     correlation = registry.look_up("correlation", values["correlation"])
     if correlation.is_compositional and dataset.get("transform") == "log_cpm":
-        raise InputError(
+        raise Conflict(
             f"correlation={values['correlation']} takes logs itself. Leave out dataset.transform."
         )
     is_own = "pseudocount" in registry.setting_names(correlation) or not dataset.get("transform")
     for key in ("covariates",) if is_own else ("covariates", "pseudocount"):
         if key in given and f"dataset.{key}" in given:
-            raise InputError(f"{key} and dataset.{key} are one setting here. Give only one.")
+            raise Conflict(f"{key} and dataset.{key} are one setting here. Give only one.")
         if key in given or (values[key] is not None and f"dataset.{key}" not in given):
             dataset[key] = values[key]
         values[key] = None
@@ -105,7 +106,7 @@ def _settle_fit(values: dict[str, Any], given: set[str], is_on_ranks: bool) -> N
     }
     for message, holds in conflicts.items():
         if holds:
-            raise InputError(message)
+            raise Conflict(message)
 
 
 def _settle_criterion(values: dict[str, Any], given: set[str]) -> None:
@@ -122,10 +123,10 @@ def _settle_criterion(values: dict[str, Any], given: set[str]) -> None:
     choice("select", criterion, registry.BUILT_IN["criterion"])
     own = registry.setting_names(registry.look_up("criterion", criterion))
     if "degree" in own and not has_degree:
-        raise InputError("select=degree needs a target. Add one, such as selection.degree=4.")
+        raise Conflict("select=degree needs a target. Add one, such as selection.degree=4.")
     for key in sorted(values["selection"].keys() - {*own}):
         if f"selection.{key}" in given:
-            raise InputError(
+            raise Conflict(
                 f"selection.{key} is for select={registry.owners('criterion', key)[0].name}, not "
                 f"for select={criterion}. Change select, or leave it out."
             )

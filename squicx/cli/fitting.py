@@ -2,25 +2,33 @@
 
 import time
 import warnings
+from contextlib import suppress
 from dataclasses import replace
+from functools import cache
+from importlib import import_module
 from typing import Any
 
+from squicx.backend import factor_kernels
 from squicx.cli import data
 from squicx.cli.analysis import Analysis, Findings
 from squicx.cli.config import Config, Job, Outcome
+from squicx.cli.kernel_clock import kernel_clock
+from squicx.cli.ledger import record_file
 from squicx.cli.record import config_file, note_input, provenance
 from squicx.cli.slicing import load_slice
 from squicx.cli.terminal import say, show_pairs
-from squicx.datasets import recovery
+from squicx.datasets.scores import average_precision, recovery, some_errors
 from squicx.distributed.checkpoint import digest
 from squicx.distributed.marks import mark_of
 from squicx.errors import ConvergenceWarning, DataWarning
-from squicx.fit import Fit
 from squicx.io.atomic import check_folder
 from squicx.io.results import RESULT_FILES, write_results
 from squicx.problem.penalty import penalty_level
 from squicx.report.words import tests_text
+from squicx.runtime.threads import single_threaded_blas
 
+# The most variables for `spectral` and `kl`, which would take longer than a larger fit itself.
+_ALL_ERRORS_ALONE, _ALL_ERRORS_IN_A_SWEEP = 1000, 5000
 _EMPTY_AT_ALPHA = "The graph is empty. Try a smaller alpha, or leave it out to have one chosen."
 # The choice's own advice is in Python's terms.
 _EMPTY_BY_CHOICE = (
@@ -56,20 +64,24 @@ def _run(job: Job) -> Outcome:
     if loaded.covariates:
         columns = {name: [*map(str, column)] for name, column in loaded.covariates.items()}
         doubts += note_input(job, "covariates", mark_of(columns))
-    started, alpha = time.perf_counter(), config.alpha if penalty is None else penalty
-    found = Analysis.of(job).run(loaded.for_fit, alpha, loaded.covariates)
-    fit, seconds = found.fit, time.perf_counter() - started
+    found, times = _timed(job, loaded, config.alpha if penalty is None else penalty)
+    fit = found.fit
     if config.dataset.get("labels") is not None and not loaded.covariates:
         fit.notes.append(_LABELS)
     for message in found.complaints:
         warnings.warn(message, ConvergenceWarning, stacklevel=1)
     for message in fit.warnings:
         warnings.warn(message, DataWarning, stacklevel=1)
-    scores = {} if loaded.truth is None else _recovery(fit, loaded.truth)
+    scores = {} if loaded.truth is None or not job.is_root else _scores(job, found, loaded.truth)
     run_status = "done" if found.status == "converged" else found.status
-    row = _row(found, seconds) | scores
+    row = _row(found) | times | scores
+    if job.place is not None:
+        row["parallel"] = job.place.is_parallel
+    outcome = Outcome(run_status, [row], " ".join(loaded.description))
     if job.is_root:
-        extras: dict[str, Any] = scores | {"data": " ".join(loaded.description)} | provenance(job)
+        extras: dict[str, Any] = scores | times | {"data": outcome.data} | provenance(job)
+        if job.place is not None and job.place.is_parallel:
+            extras |= {"parallel": True, "threads": config.threads, "max_memory": config.max_memory}
         extras["run_status"] = run_status
         for name in ("resamples", "subsamples", "chance_frequency"):
             if name in found.resampling:
@@ -83,10 +95,10 @@ def _run(job: Job) -> Outcome:
             annotations=loaded.annotations,
             scores=found.choice,
             tests=found.tests,
-            files=config_file(job),
+            files=config_file(job) | record_file(job, outcome),
         )
         _show(job, found, row)
-    return Outcome(run_status, [row])
+    return outcome
 
 
 def _penalty(config: Config, loaded: data.Data) -> Any:
@@ -101,12 +113,40 @@ def _penalty(config: Config, loaded: data.Data) -> Any:
     return None
 
 
-def _recovery(fit: Fit, truth: Any) -> dict[str, float]:
-    f1, precision, recall = recovery(fit, truth)
-    return {"f1": f1, "precision": precision, "recall": recall}
+def _timed(job: Job, loaded: data.Data, alpha: Any) -> tuple[Findings, dict[str, float]]:
+    before = time.perf_counter()
+    analysis = Analysis.of(job)  # This imports the backend.
+    if job.place is not None:
+        _load_libraries()
+    with kernel_clock() as clock:
+        started = time.perf_counter()
+        found = analysis.run(loaded.for_fit, alpha, loaded.covariates)
+        seconds = time.perf_counter() - started
+    compiling = min(clock.seconds, seconds)
+    return found, {"seconds": seconds - compiling, "compile_seconds": compiling + started - before}
 
 
-def _row(found: Findings, seconds: float) -> dict[str, Any]:
+@cache
+def _load_libraries() -> None:
+    """What a process's first fit would load half-way, and its twin in the sweep would not."""
+    factor_kernels()
+    with single_threaded_blas(), suppress(ImportError):
+        import_module("pymetis")
+
+
+def _scores(job: Job, found: Findings, truth: Any) -> dict[str, float]:
+    fit, most = found.fit, _ALL_ERRORS_ALONE if job.place is None else _ALL_ERRORS_IN_A_SWEEP
+    scores = recovery(fit, truth)._asdict()
+    # With one thread, the last digits are the same however the sweep is run.
+    with single_threaded_blas():
+        is_small = len(fit.names) <= most and found.status != "interrupted"
+        scores |= some_errors(fit, truth, is_whole=is_small)
+    return scores | (
+        {"average_precision": average_precision(found.path, truth)} if found.path else {}
+    )
+
+
+def _row(found: Findings) -> dict[str, Any]:
     fit = found.fit
     return {
         **{name: getattr(fit, name) for name in ("method", "solver", "backend")},
@@ -117,7 +157,6 @@ def _row(found: Findings, seconds: float) -> dict[str, Any]:
         **({"noise_edges": found.choice.noise_edges} if found.choice else {}),
         "status": found.status,
         **{name: getattr(fit, name) for name in ("kkt", "n_iter")},
-        "seconds": seconds,
     }
 
 

@@ -2,26 +2,25 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import replace
 from itertools import count
 from pathlib import Path
 
-from squicx.cli.config import Job
 from squicx.errors import InputError
+from squicx.runtime.team import Solo
 
 
 @contextmanager
-def claimed(jobs: list[Job], wanted: Path) -> Iterator[tuple[list[Job], Path]]:
-    """The jobs in a new folder, unless they name `out`. One that stays empty is removed."""
-    if jobs[0].config.out is not None:
-        yield jobs, wanted
+def claimed(wanted: Path, is_named: bool, team: Solo) -> Iterator[Path]:
+    """A new folder, unless the user has named this one. One that stays empty is removed."""
+    if is_named:
+        yield wanted
         return
-    team, had_parent, made = jobs[0].team, wanted.parent.exists(), None
+    had_parent, made = wanted.parent.exists(), None
     try:
         with team.together():
             made = _make_new(wanted) if team.rank == 0 else None
             folder = team.gather(made)[0]
-        yield [replace(job, out=folder / job.out.relative_to(wanted)) for job in jobs], folder
+        yield folder
     finally:
         with suppress(OSError):
             if made is not None:

@@ -4,18 +4,19 @@ import importlib
 import shlex
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from squicx import registry
-from squicx.cli import choices
+from squicx.cli import choices, hydra_keys
 from squicx.cli.analysis import Analysis
-from squicx.cli.arguments import Arguments
-from squicx.cli.compose import Composed, compose_jobs
-from squicx.cli.config import Config, Job
+from squicx.cli.arguments import Arguments, joined
+from squicx.cli.compose import OF_ONE_RUN, Composed, Composer
+from squicx.cli.config import Config, Job, Place, Skipped
 from squicx.cli.conflicts import SETTLED, settle, top_keys
 from squicx.cli.mpi import INDEPENDENT
-from squicx.cli.typed import REQUIRED, Key, checked, keys_of
+from squicx.cli.typed import REQUIRED, Conflict, Key, checked, keys_of
 from squicx.distributed.marks import OWN_OPTIONS, mark_of
 from squicx.errors import InputError
 from squicx.runtime.paths import user_path
@@ -42,28 +43,104 @@ _OTHER_NAMES = {
 _AT_LEAST_ZERO = ("alpha", "ridge", "bootstrap")
 
 
-def plan(
-    arguments: Arguments, comm: Any = None, team: Solo | None = None
-) -> tuple[list[Job], Path]:
-    """The jobs and the folder for their results. In a multirun each has a numbered one in it.
+class Plan:
+    """The checked jobs and the folder for their results. In a sweep each has a numbered one in it.
 
-    Without `out` that folder is only a name, which `folders.claimed` makes this run's own.
+    Without `out` that folder is only a name, which `folders.claimed` makes this run's own. Of a
+    search, `entries` are only samples, and `trial` makes the jobs.
     """
-    composed, team = compose_jobs(arguments), team or Solo()
-    first = composed[0]
-    stamped = Path("outputs", f"{_name(first)}-{time.strftime('%Y%m%d-%H%M%S')}")
-    folder = stamped if (out := first.settings["out"]) is None else user_path(str(out))
-    is_multirun = "multirun" in arguments.flags
-    jobs = [
-        _job(each, folder / str(number) if is_multirun else folder, arguments, comm, team)
-        for number, each in enumerate(composed)
-    ]
-    if team.size > 1:
-        team.check_same("settings", mark_of([_shared(job.settings) for job in jobs]), INDEPENDENT)
-    if first.primary is not None and out is not None:
-        for place in (folder, *(job.out for job in jobs)):
-            first.primary.refuse_overwriting(place)
-    return jobs, folder
+
+    def __init__(self, arguments: Arguments, comm: Any = None, team: Solo | None = None) -> None:
+        self._arguments, self.comm, self.team = arguments, comm, team or Solo()
+        self._composer = composer = Composer(arguments)
+        self.sweep = composer.sweep
+        is_search = self.sweep is not None and self.sweep.is_search
+        composed = composer.probes() if is_search else composer.grid()
+        first, out = composed[0], composed[0].settings["out"]
+        self.name = _name(first)
+        stamped = Path("outputs", f"{self.name}-{time.strftime('%Y%m%d-%H%M%S')}")
+        self.folder = stamped if out is None else user_path(str(out))
+        self.grid: dict[str, Any] = {
+            key: [each.text for each in composer.choices[key]] for key in composer.swept
+        }
+        self.entries = [self._entry(number, each) for number, each in enumerate(composed)]
+        self.jobs = [entry for entry in self.entries if isinstance(entry, Job)]
+        if not self.jobs:
+            raise InputError(cast(Skipped, self.entries[0]).reason)
+        self.config = self.jobs[0].config
+        self._check_whole()
+        if self.sweep is not None and is_search:
+            self.grid = {word.partition("=")[0]: word for word in self.search_space}
+            self.grid |= self.sweep.search_settings()
+        if self.team.size > 1:
+            mark = mark_of([_shared(job.settings) for job in self.jobs])
+            self.team.check_same("settings", mark, INDEPENDENT)
+        if first.primary is not None and out is not None:
+            for place in (self.folder, *(job.out for job in self.jobs)):
+                first.primary.refuse_overwriting(place)
+
+    @property
+    def search_space(self) -> list[str]:
+        return self._composer.search_space()
+
+    @property
+    def command(self) -> str:
+        """What repeats a sweep, in a new folder."""
+        typed = {k: v for k, v in self._arguments.settings.items() if k not in OF_ONE_RUN}
+        return self._command(replace(self._arguments, settings=typed), OF_ONE_RUN)
+
+    def trial(self, number: int, overrides: Sequence[str]) -> Job | Skipped:
+        return self._entry(number, self._composer.trial(overrides))
+
+    def _entry(self, number: int, composed: Composed) -> Job | Skipped:
+        if self.sweep is None:
+            command = self._job_command(composed, ("out", "resume"))
+            return _job(composed, self.folder, command, self.comm, self.team)
+        if (checkpoint := composed.settings["checkpoint"]) is not None:
+            composed.settings["checkpoint"] = str(Path(str(checkpoint), str(number)))
+        command = self._job_command(composed, (*OF_ONE_RUN, "objective"))
+        try:
+            job = _job(composed, self.folder / str(number), command, self.comm, self.team)
+        except Conflict as conflict:
+            return Skipped(number, composed.swept, str(conflict))
+        return replace(job, place=Place(number, self.grid), given=job.given - {"objective"})
+
+    def _check_whole(self) -> None:
+        config, is_single = self.config, self.sweep is None
+        if config.resume and is_single and config.study is None:
+            raise InputError(
+                "resume is for sweeps and studies. One fit resumes from its checkpoint=FOLDER."
+            )
+        if config.resume and not is_single and config.out is None:
+            raise InputError("resume=true needs the folder of the sweep. Add out=FOLDER.")
+        if is_single and config.objective and "objective" in self._arguments.settings:
+            raise InputError("objective is for a sweep. Add -m, or leave it out.")
+        if self.sweep is not None:
+            self.sweep.check(config.objective, config.resume, self.team.size > 1)
+
+    def _job_command(self, composed: Composed, left_out: Sequence[str]) -> str:
+        settings = {
+            key: text
+            for key, text in composed.given.items()
+            if key not in left_out and (key, text) != ("dataset", "file")
+        }
+        if self._composer.is_sweep_by_config:
+            settings["hydra.mode"] = "RUN"
+        removed = {k: v for k, v in self._arguments.removed.items() if not hydra_keys.has(k)}
+        flags = {k: v for k, v in self._arguments.flags.items() if k != "multirun"}
+        return self._command(Arguments(settings, removed, [], flags), left_out)
+
+    def _command(self, arguments: Arguments, left_out: Sequence[str]) -> str:
+        kept = self._composer.kept_by_config & {*left_out} - arguments.removed.keys()
+        undone = {key: "false" if key == "resume" else "null" for key in sorted(kept)}
+        words = joined(replace(arguments, settings=arguments.settings | undone))
+        return shlex.join(["python", "-m", "squicx", *words])
+
+
+def plan(arguments: Arguments) -> tuple[list[Job], Path]:
+    """The jobs of one process that are not skipped, and their folder."""
+    planned = Plan(arguments)
+    return planned.jobs, planned.folder
 
 
 def _shared(settings: dict[str, Any]) -> dict[str, Any]:
@@ -74,7 +151,7 @@ def _shared(settings: dict[str, Any]) -> dict[str, Any]:
     return shared | {"dataset": settings["dataset"] | {"path": None}} if is_fit else shared
 
 
-def _job(composed: Composed, out: Path, arguments: Arguments, comm: Any, team: Solo) -> Job:
+def _job(composed: Composed, out: Path, command: str, comm: Any, team: Solo) -> Job:
     method = registry.look_up("method", str(composed.settings["method"]))
     shared, of_method = keys_of(Config, skip=("comm", "method_settings")), keys_of(method)
     own = _study_keys(composed.settings.get("study"))
@@ -91,9 +168,9 @@ def _job(composed: Composed, out: Path, arguments: Arguments, comm: Any, team: S
     if values.get("study") is None:
         settle(values, {*composed.given}, comm is not None)
     elif ignored := sorted(top_keys(composed.given) & (_FIT_ONLY - own.keys())):
-        raise InputError(f"{ignored[0]} is for a single fit, not for this study. Leave it out.")
+        raise Conflict(f"{ignored[0]} is for a single fit, not for this study. Leave it out.")
     elif values["dataset"].get("covariates"):
-        raise InputError("dataset.covariates is for a single fit, not for this study.")
+        raise Conflict("dataset.covariates is for a single fit, not for this study.")
     config = Config(
         **{name: values[name] for name in shared if name in values},
         method_settings={name: values[name] for name in of_method if name in values},
@@ -111,7 +188,7 @@ def _job(composed: Composed, out: Path, arguments: Arguments, comm: Any, team: S
         settings=settings | {name: values[name] for name in settled},
         given=frozenset(composed.given),
         swept=composed.swept,
-        command=_command(composed, arguments),
+        command=command,
         out=out,
         comm=comm,
         team=team,
@@ -196,19 +273,3 @@ def _name(composed: Composed) -> str:
     study = str(composed.settings.get("study") or "").rpartition(".")[2]
     named = composed.given.get("experiment") or (study and (saved or study))
     return Path(str(named or file or dataset.get("_target_") or dataset["name"])).name
-
-
-def _command(composed: Composed, arguments: Arguments) -> str:
-    words = [
-        f"+{key}={text}" if key == "experiment" else f"{key}={text}"
-        for key, text in composed.given.items()
-        if key != "out" and (key, text) != ("dataset", "file")
-    ]
-    for flag in ("config_dir", "config_path", "config_name"):
-        if flag in arguments.flags:
-            words += [f"--{flag.replace('_', '-')}", arguments.flags[flag]]
-    return command_line(words)
-
-
-def command_line(words: Sequence[str]) -> str:
-    return shlex.join(["python", "-m", "squicx", *words])

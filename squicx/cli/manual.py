@@ -19,6 +19,8 @@ squicx finds the network of direct dependence in a table of samples.
   squicx dataset=sachs bootstrap=100        a shipped example, with each edge's stability
   squicx +experiment=clusters solver=scalar an experiment, with one thing changed
   squicx -m genes.csv alpha=0.5,0.6,0.7     several runs, and one table of them
+  squicx -m dataset=chain alpha=0.3,0.5 seed=0,1,2 hydra/launcher=joblib
+                                            in parallel, with means over the seeds
   squicx compile                            compile every kernel now, for a container or cluster
 
 Options
@@ -30,6 +32,9 @@ Options
   --config-name NAME  that config's name, if it is not config
   --compile           the same as compile, even beside a file of that name
   --version, --help
+
+~key removes what a config has set. hydra.mode, hydra.sweeper.params, hydra/launcher and
+hydra/sweeper work as in Hydra.
 
 Exit status: 0 done; 2 bad input or settings; 3 not converged, with the results written.
 """
@@ -53,7 +58,7 @@ def help_text(arguments: Arguments) -> str:
             if not (configs / group / f"{name}.yaml").is_file()
         )
         parts += [*(f"  {name}" for name in others), ""]
-    if arguments.settings or arguments.files:
+    if arguments.settings or arguments.files or arguments.removed:
         parts += ["The settings of this run\n", settings_text(arguments)]
     return "\n".join(parts).rstrip()
 

@@ -81,7 +81,8 @@ def _as_overrides(defaults: list[Any]) -> list[Any]:
         if isinstance(entry, dict):
             for key, choice in entry.items():
                 group = key.removeprefix("override ").lstrip("/")
-                entries.append({f"override /{group}" if group in GROUPS else f"/{group}": choice})
+                is_chosen = group in GROUPS or group.startswith("hydra/")
+                entries.append({f"override /{group}" if is_chosen else f"/{group}": choice})
         elif entry != "config":
             entries.append(entry if entry == "_self_" else f"/{entry.lstrip('/')}@_global_")
     return entries
@@ -112,7 +113,8 @@ def _saved_run(folder: Path, settings: dict[str, Any]) -> Primary:
             holder[key] = _found(holder[key], recorded.get("directory", ""))
     # Both folders belong to the saved run.
     settings |= {"out": None, "checkpoint": None, "sizes": {settings.get("size", "default"): {}}}
-    return Primary(folder, _escaped(settings), recorded)
+    settings["resume"] = False
+    return Primary(folder, escaped(settings), recorded)
 
 
 def _found(path: Any, directory: str) -> Any:
@@ -124,10 +126,10 @@ def _found(path: Any, directory: str) -> Any:
     return str(from_there) if is_moved else path
 
 
-def _escaped(value: Any) -> Any:
+def escaped(value: Any) -> Any:
     """Saved values are resolved already, so a ${ in one is text."""
     if isinstance(value, dict):
-        return {key: _escaped(item) for key, item in value.items()}
+        return {key: escaped(item) for key, item in value.items()}
     if isinstance(value, list):
-        return [_escaped(item) for item in value]
+        return [escaped(item) for item in value]
     return re.sub(r"(\\*)\$\{", r"\1\1\\${", value) if isinstance(value, str) else value

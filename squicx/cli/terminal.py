@@ -4,11 +4,14 @@ import math
 import os
 import re
 import sys
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
+
+from squicx.errors import ConvergenceWarning, DataWarning
 
 _MOST_ROWS = 60
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
@@ -26,6 +29,23 @@ def say(text: str, *, is_error: bool = False) -> None:
         # A closed pipe or terminal, or a full disk. The results must still be written.
         with suppress(OSError), Path(os.devnull).open("wb") as nothing:
             os.dup2(nothing.fileno(), stream.fileno())
+
+
+@contextmanager
+def plain_warnings() -> Iterator[None]:
+    """Show squicx's own warnings as sentences, without a file name and a line of code."""
+
+    def show(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
+        if not issubclass(category, ConvergenceWarning | DataWarning):
+            as_usual(message, category, *place, **more)
+        else:
+            say(f"Warning: {message}", is_error=True)
+
+    with warnings.catch_warnings():
+        for category in (ConvergenceWarning, DataWarning):
+            warnings.simplefilter("always", category)
+        as_usual, warnings.showwarning = warnings.showwarning, show
+        yield
 
 
 def show_pairs(pairs: Mapping[str, Any]) -> None:

@@ -8,7 +8,8 @@ import re
 import sys
 import types
 import typing
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, Literal, NamedTuple, TypeVar
 
 from squicx.arguments import no_such
@@ -30,8 +31,21 @@ class Key(NamedTuple):
     default: Any
 
 
+class Conflict(InputError):
+    """Settings that do not go together, though each might with others. A sweep skips the job."""
+
+
 class _Mismatch(Exception):
     """Its text says what the value should have been."""
+
+
+@contextmanager
+def as_conflict() -> Iterator[None]:
+    """For a check of one setting against another that lies outside the command."""
+    try:
+        yield
+    except InputError as error:
+        raise Conflict(str(error)) from error
 
 
 def keys_of(target: Callable[..., Any], skip: Collection[str] = ()) -> dict[str, Key]:
@@ -53,10 +67,10 @@ def checked(keys: Mapping[str, Key], given: Mapping[str, Any], prefix: str = "")
     """`given` with each value in its key's type. Unknown and missing keys are refused."""
     for name in given:
         if name not in keys:
-            raise InputError(no_such("setting", name, keys, prefix))
+            raise Conflict(no_such("setting", name, keys, prefix))
     for name, key in keys.items():
         if name not in given and key.default is REQUIRED:
-            raise InputError(f"The setting {prefix}{name} has no value. Add {prefix}{name}=...")
+            raise Conflict(f"The setting {prefix}{name} has no value. Add {prefix}{name}=...")
     values = {}
     for name, value in given.items():
         try:

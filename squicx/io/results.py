@@ -18,8 +18,18 @@ from squicx.report.page import fit_page
 
 # For `check_folder`, so that a command can refuse its `out` before the fit and not after.
 RESULT_FILES = (*FIT_FILES, "summary.json", "edges.csv", "graph.graphml", "report.html")
+JOB_RECORD = ".squicx-job.json"
+SWEEP_FILES = ("aggregate.csv", "aggregate.tex", "optimization_results.yaml")
+FIGURE_FILES = ("*.png", "*.svg", "*.pdf")
 # What a fit, a study or a multirun may have left. It would not describe the next run.
-EARLIER_FILES = (*RESULT_FILES, "config.yaml", "results.csv", "*.png")
+EARLIER_FILES = (
+    *RESULT_FILES,
+    "config.yaml",
+    "results.csv",
+    JOB_RECORD,
+    *SWEEP_FILES,
+    *FIGURE_FILES,
+)
 
 
 def write_results(

@@ -1,6 +1,9 @@
 """The templates, which escape all text that they are given."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from numbers import Integral, Real
 from pathlib import Path
@@ -13,9 +16,22 @@ from squicx import __version__
 from squicx.report import colours
 from squicx.report.words import clipped, counted
 
+_is_in_sweep = ContextVar("is_in_sweep", default=False)
+
 
 def render(template: str, **context: Any) -> str:
-    return _environment().get_template(template).render(context)
+    page = _environment().get_template(template)
+    return page.render(context, is_in_sweep=_is_in_sweep.get())
+
+
+@contextmanager
+def within_sweep() -> Iterator[None]:
+    """Pages that are made inside link back to the sweep's, one folder up."""
+    token = _is_in_sweep.set(True)
+    try:
+        yield
+    finally:
+        _is_in_sweep.reset(token)
 
 
 def shown(value: Any) -> str:

@@ -44,7 +44,7 @@ def study_files(
     """
     finding, headline, caveats = lead or Lead()
     images = {
-        f"{name}.{kind}": _saved(figure, kind)
+        f"{name}.{kind}": saved_figure(figure, kind)
         for name, figure in figures.items()
         for kind in FIGURE_FORMATS
     }
@@ -63,7 +63,7 @@ def study_files(
     return {**images, "report.html": page}
 
 
-def _saved(figure: "Figure", kind: str) -> bytes:
+def saved_figure(figure: "Figure", kind: str) -> bytes:
     from matplotlib import rc_context
 
     buffer = BytesIO()

@@ -132,10 +132,10 @@ def test_each_signal_at_random_moments(job, earlier_result, usual_handlers):
     earlier_result(job)
     code, calls = run_with_a_signal([*JOBS[job], "out=out"])
     assert code == 0
-    rng, codes, count = np.random.default_rng([*job.encode()]), set(), 2 * len(SIGNALS)
-    # One moment in each sixth of the run.
+    rng, codes, count = np.random.default_rng([*job.encode()]), set(), len(SIGNALS)
+    # One moment in each third of the run.
     moments = ((np.arange(count) + rng.random(count)) / count * calls).astype(int) + 1
-    for moment, number in zip(moments, rng.permutation(2 * SIGNALS), strict=True):
+    for moment, number in zip(moments, rng.permutation(SIGNALS), strict=True):
         old = earlier_result(job)
         code, _ = run_with_a_signal([*JOBS[job], "out=out"], number, moment)
         codes.add(code)

@@ -31,7 +31,8 @@ def test_a_run_leaves_no_file_of_another_kind_of_run_but_keeps_the_users():
     of_a_fit = contents().keys()
     assert main(SWEEP) == 0
     assert contents().keys() - {".squicx-files.json"} == {
-        *("mine.png", "results.csv", "summary.json", "report.html")
+        *("mine.png", "results.csv", "summary.json", "report.html"),
+        *("aggregate.csv", "aggregate.tex", "figure.png", "figure.svg", "figure.pdf"),
     }
     assert main(STUDY) == 0
     assert len(list(Path("out").glob("*.png"))) > 1

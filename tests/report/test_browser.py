@@ -118,3 +118,27 @@ def test_a_variable_outside_the_picture_can_be_found(fit_of, banded, tmp_path):
     seen = browse(tmp_path, steps)
     assert seen["drawn"] == seen["again"] == 600
     assert seen["ring"] == sorted(f"v{seen['k'] + step}" for step in (-1, 0, 1))
+
+
+def test_a_sweeps_tables_sort_and_mark_jobs_that_fell_short(tmp_path, monkeypatch):
+    from squicx.report import sweep
+    from squicx.report.aggregate import Aggregate, Entry
+
+    monkeypatch.setattr(sweep, "_figure", lambda _: None)
+    markup = "</td><i id=leak>"
+    rows = [{"edges": 1200}, {"detail": markup}, {"edges": 90}, {"edges": 300}]
+    ends = ["done", "skipped", "max_iter", "done"]
+    jobs = [Entry(k, {"file": markup}, ends[k], [rows[k]], k != 1, markup) for k in range(4)]
+    summary = {"jobs": 4, "status": "max_iter", "command": markup, "resumed": 0}
+    summary |= dict.fromkeys(("launcher", "workers", "seconds", "versions"))
+    overview = sweep.Overview(markup, jobs, rows, Aggregate.of(jobs), summary, [], False, {})
+    (tmp_path / "report.html").write_text(sweep.sweep_files(overview)["report.html"], "utf-8")
+    steps = """
+        seen.orders = [1, 2].map(() => {
+            press("#results th:nth-child(2) button");
+            return texts("#results td:first-child").join("");
+        });
+        seen.short = texts("#results .short a");
+        seen.leaks = all("#leak").length;
+    """
+    assert browse(tmp_path, steps) == {"orders": ["2301", "0321"], "short": ["2"], "leaks": 0}

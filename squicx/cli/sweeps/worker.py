@@ -1,0 +1,123 @@
+"""What a launcher's process does with a job."""
+
+import _thread
+import io
+import itertools
+import os
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import chdir, contextmanager, redirect_stderr, redirect_stdout, suppress
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+import psutil
+from hydra.core.utils import env_override
+from omegaconf import DictConfig
+
+from squicx.cli.sweeps.attempt import attempt
+from squicx.cli.sweeps.board import Board, Result
+from squicx.cli.terminal import plain_warnings
+from squicx.runtime import interrupts
+
+_POLL_SECONDS = 0.2
+# For each board, the kind of job that this process ran last.
+_last_kind: dict[Board, list[int]] = {}
+
+
+@dataclass(frozen=True)
+class Task:
+    """The function that a launcher calls, once for each job.
+
+    Attributes:
+        owner: The id of the sweep's process, if that is on the workers' machine.
+        kinds: Where workers last from job to job, the jobs in groups that differ only by seed.
+    """
+
+    board: Board
+    directory: Path
+    workers: int
+    owner: int | None = None
+    kinds: list[list[int]] | None = None
+
+    def __call__(self, ticket: DictConfig) -> None:
+        if self.owner not in (None, os.getpid()):
+            _end_with(self.owner)
+        if not self.board.is_open or (number := self._take(ticket.job)) is None:
+            return
+        worker = _own_number(self.board) if self.kinds else ticket.slot
+        output, errors = io.StringIO(), io.StringIO()
+        with (
+            chdir(self.directory),
+            env_override({"SQUICX_WORKER": str(worker % self.workers)}),
+            self._stopping() as signals,
+            redirect_stdout(output),
+            redirect_stderr(errors),
+            plain_warnings(),
+        ):
+            outcome = attempt(self.board.job(number), signals)
+            with suppress(FileNotFoundError):  # The sweep has gone, and the job has its record.
+                self.board.report(number, Result(outcome, output.getvalue(), errors.getvalue()))
+
+    def _take(self, number: int) -> int | None:
+        """A lasting worker keeps to one kind of job, so that few compile that kind's kernels."""
+        if not self.kinds:
+            self.board.take(number)  # It has been taken before if Slurm has requeued it.
+            return number
+        taken = self.board.numbers("taken")
+        firsts = (kind[0] for kind in self.kinds)
+        last = _last_kind.get(self.board, [])
+        own = (kind for kind in self.kinds if kind[0] in last)
+        for each in itertools.chain(*own, firsts, *self.kinds):
+            if each not in taken and self.board.take(each):
+                _last_kind[self.board] = next(kind for kind in self.kinds if each in kind)
+                return each
+        return None
+
+    @contextmanager
+    def _stopping(self) -> Iterator[interrupts.Interrupts]:
+        """Closing the board acts as a Ctrl-C, and removing it as the second one."""
+        if threading.current_thread() is not threading.main_thread():
+            yield interrupts.Interrupts()
+            return
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        is_over = threading.Event()
+
+        def watch() -> None:
+            is_told = False
+            while not is_over.wait(_POLL_SECONDS):
+                if not (is_told or signals.has_come or self.board.is_open):
+                    is_told = True
+                    _thread.interrupt_main()
+                elif self.owner is not None and not self.board.folder.exists():
+                    os._exit(130)
+
+        with interrupts.handled(signal.default_int_handler, signal.SIG_DFL) as signals:
+            signals.is_held = True
+            (watcher := threading.Thread(target=watch, daemon=True)).start()
+            try:
+                yield signals
+            finally:
+                is_over.set()
+                watcher.join()
+
+
+@cache
+def _own_number(board: Board) -> int:
+    return next(k for k in itertools.count() if board.take(f"worker-{k}") or not board.is_open)
+
+
+@cache
+def _end_with(owner: int) -> None:
+    """A worker that outlived a killed sweep would race the run that resumes it."""
+
+    def watch() -> None:
+        with suppress(psutil.NoSuchProcess):
+            process = psutil.Process(owner)
+            while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(_POLL_SECONDS)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
