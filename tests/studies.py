@@ -1,6 +1,7 @@
 """Run a study as its users do, but in this process and at smoke size."""
 
 import json
+import math
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -37,8 +38,8 @@ def sklearn_edges(samples, alpha):
 
 
 def measure_here(work, *args, prepare=None, ranks=1, **limits):
-    """`isolation.measure` without its process and its limits, unless ranks need them."""
-    if ranks > 1:
+    """`isolation.measure` without its process and its limits, unless those are the point."""
+    if ranks > 1 or (limits["max_seconds"] or math.inf) < 10:
         return MEASURE(work, *args, prepare=prepare, ranks=ranks, **limits)
     timing = stopwatch.timed(partial(work, *([prepare()] if prepare else []), *args), retries=0)
     return {"status": "ok", **timing.row(), "peak_gb": 1.0, **timing.result}

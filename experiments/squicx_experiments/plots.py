@@ -87,7 +87,8 @@ def _line(
     below, above = middle - least.min(), most.max() - middle
     if (shown := (counts > 1) | (below + above > 0)).any():
         bars = {"fmt": "none", "ecolor": style["color"], "capsize": 3, "elinewidth": 1}
-        axes.errorbar(middle.index[shown], middle[shown], [below[shown], above[shown]], **bars)
+        heights, *reach = (values[shown].to_numpy() for values in (middle, below, above))
+        axes.errorbar(middle.index[shown], heights, reach, **bars)
     return line, counts[counts > 1].astype(int).tolist()
 
 

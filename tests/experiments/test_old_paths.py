@@ -29,7 +29,8 @@ def test_a_released_study_is_found_under_its_old_name(name):
 def test_a_study_runs_under_its_old_name(tmp_path):
     now = run_study("tolerance_cost", tmp_path / "new")
     old = run_study("tolerance_cost", tmp_path / "old", "study=squicx_experiments.tolerance_cost")
-    pd.testing.assert_frame_equal(*(each.table.drop(columns="seconds") for each in (old, now)))
+    times = ["seconds", "compile_seconds"]
+    pd.testing.assert_frame_equal(*(each.table.drop(columns=times) for each in (old, now)))
     assert "how much it changes the graph" in (old.out / "report.html").read_text()
 
 

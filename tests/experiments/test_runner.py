@@ -20,6 +20,7 @@ from dataclasses import dataclass
 @dataclass
 class Settings:
     count: int
+    repeats: int = 0
     signal: int = 0
     late_signal: int = 0
 
@@ -34,6 +35,8 @@ def run(study, settings):
         study.add(k=-1)
 
 def draw(study, settings):
+    if settings.repeats:
+        study.conclude("<b>Up</b>.", [{"last_square": 4}], repeats=settings.repeats)
     if settings.late_signal:
         os.kill(os.getpid(), settings.late_signal)
     study.plot("squares", "Squares.", x="k", y="square")
@@ -59,9 +62,17 @@ def test_a_study_is_one_config_and_one_module(squares):
     assert table.text[0] == "'=1+1"
     assert (summary["status"], summary["last"], summary["seed"]) == ("done", 2, 7)
     assert summary["versions"]["numpy"] == np.__version__
-    for kind, start in (("png", b"\x89PNG"), ("svg", b"<?xml"), ("pdf", b"%PDF")):
-        assert (out / f"squares.{kind}").read_bytes().startswith(start)
-    assert "Squares." in (out / "report.html").read_text()
+    assert (out / "squares.png").is_file()
+    page = (out / "report.html").read_text()
+    assert page.index("gave 3 rows") < page.index("<table>") < page.index("Squares.")
+
+
+def test_the_page_leads_with_the_finding_and_doubts_few_repeats(squares):
+    page = (squares("+repeats=3").out / "report.html").read_text()
+    order = "&lt;b&gt;Up", "as few as 3 repeats", "last square", "<img", "All 3 rows", "<dl>"
+    places = [page.index(text) for text in order]
+    assert places == sorted(places)
+    assert "repeats, too few" not in (squares("+repeats=5").out / "report.html").read_text()
 
 
 posix = pytest.mark.skipif(os.name != "posix", reason="it sends POSIX signals")

@@ -132,3 +132,5 @@ def test_study_report(tmp_path):
     ):
         assert text in page(tmp_path)
     assert base64.b64encode((tmp_path / "speed.png").read_bytes()).decode() in page(tmp_path)
+    for kind, start in (("svg", b"<?xml"), ("pdf", b"%PDF")):
+        assert (tmp_path / f"speed.{kind}").read_bytes().startswith(start)

@@ -20,7 +20,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from squicx import InputError
+from squicx import InputError, registry
 from squicx.problem.options import Options
 from squicx.runtime.paths import user_path
 from squicx_experiments import isolation, plots, stopwatch, workloads
@@ -114,7 +114,10 @@ def _plain_options(study: Study) -> dict[str, Any]:
     options = {k: v for k, v in own_process_options(study).items() if k == "tol" or v != usual[k]}
     for name, value in options.items():
         if not isinstance(value, str | int | float):
-            raise InputError(f"Another installation can be given a {name} only by its name.")
+            raise InputError(
+                f"Another installation can be given a {name} only by its name, so "
+                f"{name}={registry.name_of(value)} cannot have settings or a _target_."
+            )
     return options
 
 

@@ -8,9 +8,10 @@ import pytest
 from scipy.spatial.distance import squareform
 from sklearn.metrics import f1_score
 
-from squicx import datasets
+from squicx import datasets, registry
 from squicx.cli import main
 from squicx_experiments import isolation, workloads
+from squicx_experiments.papers import runtime
 from squicx_experiments.papers.prior import corrupted
 from studies import run_study, sklearn_edges, sklearn_graph
 
@@ -57,7 +58,7 @@ def test_the_neumann_series_ends_at_the_inverse(tmp_path):
 
 
 def test_the_memory_profile_covers_the_fit_and_stays_under_its_peak(tmp_path):
-    table, summary, out = run_study("memory", tmp_path)
+    table, summary, out = run_study("memory", tmp_path, is_isolated=True)
     curve = pd.read_csv(out / "profile.csv")
     assert curve["percent"].iloc[[0, -1]].tolist() == [0, 100]
     assert 0.02 < curve["gb"].max() <= summary["clu100_block_peak_gb"] + 1e-9
@@ -112,8 +113,30 @@ def test_runtime_times_our_path_and_a_peers_to_the_same_graph(tmp_path):
 
 def test_a_path_over_its_limit_is_a_row_and_is_not_tried_at_a_larger_p(tmp_path):
     limited = ("max_memory=1MB", "ps=[60,120]", "solvers=[auto]", "peers=[]")
-    table, _, _ = run_study("runtime", tmp_path, *limited, status=3)
+    table, _, _ = run_study("runtime", tmp_path, *limited, status=3, is_isolated=True)
     assert table["status"].tolist() == ["max_memory", "skipped"]
+
+
+def test_a_path_that_is_sure_to_pass_its_limit_is_not_begun(tmp_path, monkeypatch):
+    def path(study, solver, case, alphas):
+        return {"status": "ok", "seconds": case.p**2 / 100}
+
+    monkeypatch.setattr(runtime, "_our_path", path)
+    words = "ps=[10,20,40,400]", "solvers=[block]", "peers=[]", "max_seconds=20"
+    table = run_study("runtime", tmp_path, *words).table
+    assert table["status"].tolist() == ["ok", "ok", "ok", "skipped"]
+    assert "1,600 s" in table["detail"][3]
+
+
+def test_the_part_backend_sets_the_one_asked_for_against_another(tmp_path, monkeypatch):
+    def measure(work, repeats, prepare, **_):
+        return {"status": "skipped", "ran": registry.name_of(prepare.args[2]["backend"])}
+
+    monkeypatch.setattr(isolation, "measure", measure)
+    words = "backend=jax", "parts=[float32,quantizing,backend]"
+    table = run_study("ablation", tmp_path, *words, is_isolated=True).table.fillna("")
+    assert table["backend"].tolist() == table["ran"].tolist() == ["jax", "jax", "", "jax", "numba"]
+    assert "backend=jax makes no 8-bit products" in table["detail"][2]
 
 
 @pytest.mark.parametrize(
