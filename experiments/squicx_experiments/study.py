@@ -23,7 +23,7 @@ from squicx.cli.studies import (
 )
 from squicx.io.atomic import Content
 from squicx.report.words import counted
-from squicx_experiments import isolation, plots, steps, stopwatch
+from squicx_experiments import findings, isolation, plots, steps, stopwatch
 from squicx_experiments.watching import WatchedConfig, WatchedOptions
 
 if TYPE_CHECKING:
@@ -32,8 +32,6 @@ if TYPE_CHECKING:
 
 # Saving after every row may take at most about this share of the time.
 _SAVING_SHARE = 0.05
-# The range of five repeats holds the true median 94 times in 100, and that of three only 75.
-_ENOUGH_REPEATS = 5
 
 
 class Study:
@@ -219,17 +217,8 @@ class Study:
 
     def lead(self) -> dict[str, Any]:
         """What opens the report: the `finding`, its `headline` table and the `caveats`."""
-        caveats, fewest = [], min(self._repeats, default=_ENOUGH_REPEATS)
-        if fewest == 1:
-            caveats.append(
-                "Some of these figures come from a single run, so their spread is not known."
-            )
-        elif fewest < _ENOUGH_REPEATS:
-            caveats.append(
-                f"The ranges rest on as few as {fewest} repeats, too few to rule out chance. "
-                f"It takes {_ENOUGH_REPEATS} or more to trust one."
-            )
-        finding = self._finding or _count_of(self.rows)
+        finding = self._finding or findings.count_of(self.rows)
+        caveats = findings.doubts(min(self._repeats, default=None))
         return {"finding": finding, "headline": self._headline, "caveats": caveats}
 
     def resumption(self) -> str | None:
@@ -269,9 +258,3 @@ def _command(job: Job) -> str:
     if job.config.out is not None and "out" not in job.given and "out=null" not in words:
         words.insert(3, "out=null")
     return shlex.join(words)
-
-
-def _count_of(rows: list[dict[str, Any]]) -> str:
-    statuses = Counter(str(row["status"]) for row in rows if row.get("status") not in (None, "ok"))
-    short = "".join(f" {count:,} ended as {status}." for status, count in statuses.items())
-    return f"The study gave {counted(len(rows), 'row')}.{short}"

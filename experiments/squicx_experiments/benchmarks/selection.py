@@ -9,6 +9,7 @@ A peer is stopped at `cutoff` times squicx's time, and its ratio is then a lower
 """
 
 import json
+import os
 import sys
 import tempfile
 import warnings
@@ -179,7 +180,9 @@ def _whole_command(study: Study, settings: Settings, name: str, add: Callable[..
         np.save(file, workloads.load(name).samples)
         command = [sys.executable, "-m", "squicx", str(file), f"out={out}", *_backend_words(study)]
         # The whole command is what a user waits for, so here its loading of kernels counts.
-        timing = timed(partial(isolation.watch, command, threads=study.config.threads), retries=0)
+        env = {"SQUICX_COMPILE": os.environ.get("SQUICX_COMPILE", "")}
+        watch = partial(isolation.watch, command, threads=study.config.threads, env=env)
+        timing = timed(watch, retries=0)
         seconds, row = timing.seconds, timing.result
         if row["status"] == "ok":
             summary = json.loads((out / "summary.json").read_text())

@@ -204,7 +204,9 @@ def _sentence(name: str, means: list[dict[str, Any]]) -> str:
 def _draw_score(axes: Any, rows: Any, score: str, settings: Settings) -> None:
     by_tol = rows.groupby("tol")[score]
     means, errors = by_tol.mean(), by_tol.agg(partial(_error, settings=settings))
-    axes.errorbar(means.index, means.to_numpy(), errors.to_numpy(), fmt="o-", capsize=3, label="sparse LDA")
+    axes.errorbar(
+        means.index, means.to_numpy(), errors.to_numpy(), fmt="o-", capsize=3, label="sparse LDA"
+    )
     plots.log_axis(axes, "x", means.index.tolist())
     for method, style, colour in (("diagonal LDA", "--", "C1"), ("ridge", ":", "C2")):
         level = rows[rows.method == method][score].mean()

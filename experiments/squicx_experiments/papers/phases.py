@@ -14,6 +14,9 @@ from squicx_experiments.papers import setups
 from squicx_experiments.study import Study
 from squicx_experiments.workloads import Workload
 
+# More would cost the slow solvers as much as a fit. `timed` sees to any kernel that this misses.
+_WARM_UP_VARIABLES = 1000
+
 
 def measure(
     study: Study,
@@ -33,7 +36,9 @@ def measure(
     if reason := workloads.why_missing(workload):
         return [{"status": "skipped", "detail": reason}]
     options = setups.fit_options(study, max_seconds=None, **changes)
-    prepare = partial(timing.warmed_up, workload, workloads.WORKLOADS[workload].alpha, options)
+    prepare = partial(
+        timing.warmed_up, workload, workloads.WORKLOADS[workload].alpha, options, _WARM_UP_VARIABLES
+    )
     work = partial(_fits, solve=partial(solve, **options), published=published)
     measure = partial(study.measure, prepare=prepare, threads=options["threads"])
     ending = study.once((workload, variant), measure, work, repeats)

@@ -89,8 +89,7 @@ def _why_hopeless(done: list[dict[str, Any]], p: int, max_seconds: float | None)
     before, last = finished[-2:]
     power = math.log(last["seconds"] / before["seconds"], last["p"] / before["p"])
     expected = last["seconds"] * (p / last["p"]) ** power
-    # The margin allows for a growth that slows down.
-    if expected > 1.5 * max_seconds:
+    if expected > max_seconds:
         return f"Its times so far point to {expected:,.0f} s, which is past max_seconds."
     return None
 
@@ -190,5 +189,11 @@ def draw(study: Study, settings: Settings) -> None:
 def _sentence(finished: list[dict[str, Any]], case: str) -> str:
     """Each solver's time at the largest p that it reached."""
     largest = {row["solver"]: row for row in finished if row["case"] == case}
-    times = ("{solver} {seconds:.3g} s at p = {p:,}".format(**row) for row in largest.values())
-    return f"On {case}, the path takes {listed(times)}."
+    said = [
+        f"at p = {p:,} it takes "
+        + listed(
+            "{seconds:.3g} s with {solver}".format(**r) for r in largest.values() if r["p"] == p
+        )
+        for p in sorted({row["p"] for row in largest.values()}, reverse=True)
+    ]
+    return f"For the path on {case}, {'; '.join(said)}."
