@@ -58,7 +58,7 @@ class _Loading:
     def claim(self) -> float:
         """The seconds that no earlier timing has reported."""
         before, self._claimed = self._claimed, self.total()
-        return self._claimed - before
+        return round(self._claimed - before, 3)
 
     def watch(self) -> None:
         """Listen to the compilers that are imported. Importing one would add to the memory."""

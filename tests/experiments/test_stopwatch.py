@@ -28,7 +28,7 @@ def test_compiling_has_its_own_column(backend, retries):
 
     row = stopwatch.timed(work, retries=retries).row()
     assert len(walls) == (2 if retries else 1)
-    assert row["seconds"] < row["compile_seconds"] <= walls[0]
+    assert row["seconds"] < row["compile_seconds"] <= walls[0] + 1e-3
     assert stopwatch.timed(work).compile_seconds == 0
 
 

@@ -206,11 +206,11 @@ def draw(study: Study, settings: Settings) -> None:
             "path",
             f"A path of {_PATH_LENGTH} penalties takes {{}} times as long as its hardest fit.",
         ),
-        ("scikit-learn", "scikit-learn's cross-validation ran {} times as long as ours."),
-        ("huge", "huge's StARS ran {} times as long as ours."),
+        ("scikit-learn", "scikit-learn's cross-validation takes {} times as long as ours."),
+        ("huge", "huge's StARS takes {} times as long as ours."),
     ):
-        rows = (row for row in study.rows if row.get("program") == program)
-        if ratios := [row["ratio"] for row in rows if "ratio" in row]:
-            said.append(words.format(span(ratios)))
+        if rows := [row for row in study.rows if row.get("program") == program and "ratio" in row]:
+            bound = "" if all(row["status"] == "ok" for row in rows) else "at least "
+            said.append(words.format(bound + span(row["ratio"] for row in rows)))
     shown = columns(study.rows, "task workload program status seconds ratio alpha edges")
     study.conclude(" ".join(said), shown, repeats=fewest_repeats(study.rows))

@@ -31,7 +31,9 @@ def run(study: Study, settings: Settings) -> None:
 
 
 def draw(study: Study, settings: Settings) -> None:
-    study.plot("time", "Time against the residual reached.", x="kkt", y="seconds", log="x")
+    caption = "Time against the residual reached."
+    if figure := study.plot("time", caption, x="kkt", y="seconds", log="x"):
+        figure.axes[0].set_ylim(0, 1.1 * figure.axes[0].get_ylim()[1])
     caption = "F-score of each graph against that at the tightest tolerance."
     study.plot("agreement", caption, x="tol", y="agreement", log="x")
     loose, tight = (pick(study.rows, key=lambda row: row["tol"]) for pick in (max, min))

@@ -169,7 +169,8 @@ def _conclude(study: Study) -> None:
     if ratio := study.summary.get("long_chain_over_limit"):
         said.append(f"The long chain takes {ratio:.3g} times as long as the bare product X'X.")
     if speedups := [value for key, value in study.summary.items() if key.startswith("speedup_")]:
-        said.append(f"gconcord ran {span(speedups)} times as long as squicx.")
+        bound = "at least " if any(key.endswith("_at_least") for key in study.summary) else ""
+        said.append(f"gconcord takes {bound}{span(speedups)} times as long as squicx.")
     table = [row | {"paper_ppv": PAPER_PPV.get(row["p"])} for row in best]
     study.conclude(" ".join(said), table, repeats=fewest_repeats(study.rows))
 
