@@ -130,6 +130,11 @@ def test_other_settings_are_refused_by_name(squares, capsys, has_record):
     assert squares.read() == table and squares("resume=true") == 0
 
 
+def test_a_resume_needs_its_folder(squares, capsys):
+    assert main(["study=stepped", "resume=true"]) == 2
+    assert "Add out=FOLDER" in capsys.readouterr().err
+
+
 def test_other_data_are_refused(squares, capsys):
     samples = np.random.default_rng(0).normal(size=(9, 3))
     np.save("x.npy", samples)

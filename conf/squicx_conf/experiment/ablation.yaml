@@ -16,7 +16,7 @@ workloads:        # those on which each part is tried
   quantizing: [tri20k]
   warm_starts: [clu1k]
   backend: [clu1k]
-repeats: 3
+repeats: 5
 max_seconds: 60   # for each fit
 
 sizes:
@@ -37,5 +37,4 @@ sizes:
       quantizing: [tri100k, clu4k, khan]
       warm_starts: [clu4k, chain20k, khan]
       backend: [clu4k, chain20k, tri100k, khan]
-    repeats: 5
     max_seconds: 600

@@ -1,11 +1,11 @@
 # @package _global_
 # Block SQUIC Fig. 6: block against scalar, by phase, over the tolerance.
 study: squicx_experiments.papers.components
-workloads: [chain20k, clu1k]
+workloads: [chain20k, clu4k]
 tols: [1.0e-2, 1.0e-4, 1.0e-6]
 published: true   # both as the paper has them, without our additions
 repeats: 1
-max_seconds: 120  # for each fit
+max_seconds: 200  # for each fit
 
 sizes:
   smoke: {workloads: [clu100], tols: [1.0e-4]}

@@ -3,7 +3,7 @@
 study: squicx_experiments.papers.concord_crossover
 method: concord
 missing: raise
-p: 1500
+p: 2000
 sample_sizes: [50, 100, 200, 400, 800, 1600]
 random_degree: 12
 

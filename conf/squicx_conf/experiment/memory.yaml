@@ -1,7 +1,7 @@
 # @package _global_
 # Block SQUIC Fig. 8: memory over the course of a fit.
 study: squicx_experiments.papers.memory
-workloads: [tri100k, clu1k]
+workloads: [tri100k, clu4k]
 solvers: [block, scalar, auto]
 published: true   # the two SQUICs as the paper has them, without our additions
 standardize: false

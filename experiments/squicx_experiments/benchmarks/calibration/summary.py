@@ -74,9 +74,9 @@ def _dots(
     axes = study.figure(name, caption, figsize=(7.5, 1.6 + 0.35 * len(table))).subplots()
     places, offsets = np.arange(len(table)), np.linspace(-0.25, 0.25, table.shape[1])
     for finder, marker, offset in zip(table, _MARKERS, offsets, strict=False):
-        bars = [(table[finder] - end[finder]).abs() for end in (least, most)]
+        bars = [(table[finder] - end[finder]).abs().to_numpy() for end in (least, most)]
         look: dict[str, Any] = {"fmt": marker, "markersize": 5, "elinewidth": 1, "clip_on": False}
-        axes.errorbar(table[finder], places + offset, xerr=bars, label=finder, **look)
+        axes.errorbar(table[finder].to_numpy(), places + offset, xerr=bars, label=finder, **look)
     if column == "edges":
         axes.set_xscale("symlog", linthresh=1, linscale=0.5)
         axes.xaxis.set_major_formatter("{x:,.0f}")
