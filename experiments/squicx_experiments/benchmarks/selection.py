@@ -9,6 +9,7 @@ A peer is stopped at `cutoff` times squicx's time, and its ratio is then a lower
 """
 
 import json
+import os
 import sys
 import tempfile
 import warnings
@@ -179,7 +180,9 @@ def _whole_command(study: Study, settings: Settings, name: str, add: Callable[..
         np.save(file, workloads.load(name).samples)
         command = [sys.executable, "-m", "squicx", str(file), f"out={out}", *_backend_words(study)]
         # The whole command is what a user waits for, so here its loading of kernels counts.
-        timing = timed(partial(isolation.watch, command, threads=study.config.threads), retries=0)
+        env = {"SQUICX_COMPILE": os.environ.get("SQUICX_COMPILE", "")}
+        watch = partial(isolation.watch, command, threads=study.config.threads, env=env)
+        timing = timed(watch, retries=0)
         seconds, row = timing.seconds, timing.result
         if row["status"] == "ok":
             summary = json.loads((out / "summary.json").read_text())
@@ -203,11 +206,11 @@ def draw(study: Study, settings: Settings) -> None:
             "path",
             f"A path of {_PATH_LENGTH} penalties takes {{}} times as long as its hardest fit.",
         ),
-        ("scikit-learn", "scikit-learn's cross-validation ran {} times as long as ours."),
-        ("huge", "huge's StARS ran {} times as long as ours."),
+        ("scikit-learn", "scikit-learn's cross-validation takes {} times as long as ours."),
+        ("huge", "huge's StARS takes {} times as long as ours."),
     ):
-        rows = (row for row in study.rows if row.get("program") == program)
-        if ratios := [row["ratio"] for row in rows if "ratio" in row]:
-            said.append(words.format(span(ratios)))
+        if rows := [row for row in study.rows if row.get("program") == program and "ratio" in row]:
+            bound = "" if all(row["status"] == "ok" for row in rows) else "at least "
+            said.append(words.format(bound + span(row["ratio"] for row in rows)))
     shown = columns(study.rows, "task workload program status seconds ratio alpha edges")
     study.conclude(" ".join(said), shown, repeats=fewest_repeats(study.rows))
