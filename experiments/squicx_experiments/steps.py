@@ -30,7 +30,7 @@ class Steps:
         own = {"version": __version__, "mpi_ranks": job.team.size}
         self._settings = json.loads(json.dumps(job.settings | own, default=str))
         self.earlier: dict[str, Step] = {}
-        if job.config.resume and job.config.out is None and job.replayed is None:
+        if job.config.resume and job.config.out is None:
             raise InputError("resume=true needs the folder of the study. Add out=FOLDER.")
         if job.config.resume:
             with job.team.together():

@@ -1,7 +1,6 @@
 """What a study works with: its data and options, and the rows, figures and summary it leaves."""
 
 import json
-import shlex
 import time
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
@@ -212,8 +211,7 @@ class Study:
         head = {"study": self._job.name, "size": self.size, "status": status, "ranks": ranks}
         found = {"finding": self._finding, "headline": self._headline} if self._finding else {}
         kept = {"resumed_steps": self._kept_steps} if self._job.config.resume else {}
-        record = provenance(self._job) | {"command": _command(self._job)}
-        return head | {"seconds": seconds} | found | self.summary | kept | record
+        return head | {"seconds": seconds} | found | self.summary | kept | provenance(self._job)
 
     def lead(self) -> dict[str, Any]:
         """What opens the report: the `finding`, its `headline` table and the `caveats`."""
@@ -248,13 +246,3 @@ class Study:
         self.save_unfinished("running")
         self._saved_rows = len(self.rows)
         self._next_save = started + (time.perf_counter() - started) / _SAVING_SHARE
-
-
-def _command(job: Job) -> str:
-    """It runs afresh and into a new folder, even where the study's config names one."""
-    words = [word for word in shlex.split(job.command) if not word.startswith("resume=")]
-    if job.config.resume and "resume" not in job.given:
-        words.insert(3, "resume=false")
-    if job.config.out is not None and "out" not in job.given and "out=null" not in words:
-        words.insert(3, "out=null")
-    return shlex.join(words)
