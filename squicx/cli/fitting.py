@@ -2,10 +2,7 @@
 
 import time
 import warnings
-from contextlib import suppress
 from dataclasses import replace
-from functools import cache
-from importlib import import_module
 from typing import Any
 
 from squicx.backend import factor_kernels
@@ -117,21 +114,18 @@ def _timed(job: Job, loaded: data.Data, alpha: Any) -> tuple[Findings, dict[str,
     before = time.perf_counter()
     analysis = Analysis.of(job)  # This imports the backend.
     if job.place is not None:
-        _load_libraries()
-    with kernel_clock() as clock:
+        # A process's first fit would load numba's kernels and find the BLAS half-way.
+        with single_threaded_blas():
+            factor_kernels()
+    with kernel_clock(with_imports=job.place is not None) as clock:
         started = time.perf_counter()
         found = analysis.run(loaded.for_fit, alpha, loaded.covariates)
         seconds = time.perf_counter() - started
     compiling = min(clock.seconds, seconds)
-    return found, {"seconds": seconds - compiling, "compile_seconds": compiling + started - before}
-
-
-@cache
-def _load_libraries() -> None:
-    """What a process's first fit would load half-way, and its twin in the sweep would not."""
-    factor_kernels()
-    with single_threaded_blas(), suppress(ImportError):
-        import_module("pymetis")
+    return found, {
+        "seconds": seconds - compiling,
+        "compile_seconds": round(compiling + started - before, 3),
+    }
 
 
 def _scores(job: Job, found: Findings, truth: Any) -> dict[str, float]:

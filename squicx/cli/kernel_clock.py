@@ -1,5 +1,6 @@
 """The time that goes into compiling and loading kernels, as numba and JAX themselves report it."""
 
+import builtins
 import sys
 import threading
 import time
@@ -25,15 +26,37 @@ class KernelClock:
 
 
 @contextmanager
-def kernel_clock() -> Iterator[KernelClock]:
-    """It listens to those of the two that are imported by now."""
+def kernel_clock(*, with_imports: bool = False) -> Iterator[KernelClock]:
+    """It listens to those of the two that are imported by now, and may count imports too."""
     clock = KernelClock()
     with ExitStack() as stack:
         if "numba" in sys.modules:
             stack.enter_context(_on_numba(clock))
         if "jax" in sys.modules:
             stack.enter_context(_on_jax(clock))
+        if with_imports:
+            stack.enter_context(_on_imports(clock))
         yield clock
+
+
+@contextmanager
+def _on_imports(clock: KernelClock) -> Iterator[None]:
+    """A process's first bootstrap, say, imports libraries for longer than it computes."""
+    usual = builtins.__import__
+
+    def timed(*args: Any, **named: Any) -> Any:
+        count, start = len(sys.modules), time.time()
+        try:
+            return usual(*args, **named)
+        finally:
+            if len(sys.modules) > count:
+                clock.spans.append((start, time.time()))
+
+    builtins.__import__ = timed
+    try:
+        yield
+    finally:
+        builtins.__import__ = usual
 
 
 def _on_numba(clock: KernelClock) -> Any:

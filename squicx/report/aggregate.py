@@ -109,6 +109,12 @@ class Aggregate:
         others = [name for name in shown if name not in (*chosen, "compile_seconds")]
         return (others[: 3 - len(chosen)] + chosen) or self.measures[:3]
 
+    @property
+    def others(self) -> list[str]:
+        """The measures that follow the leading ones."""
+        left_out = (*self.leading, *([] if self._is_informative("alpha") else ["alpha"]))
+        return [name for name in self.measures if name not in left_out]
+
     def columns(self) -> dict[str, list[Any]]:
         """Those of aggregate.csv."""
         groups = self.groups
@@ -135,7 +141,7 @@ class Aggregate:
         if not math.isfinite(mean):
             return [] if math.isnan(mean) else [str(mean)]
         values = [mean, se] if math.isfinite(se) else [mean]
-        if mean and not 1e-3 <= abs(mean) < 1e7:
+        if mean and not 1e-3 <= abs(mean) < 1e7 and name != "compile_seconds":
             return [f"{value:.1e}" if value else "0" for value in values]
         means = [abs(each.estimates[name].mean) for each in self.groups]
         least = min((each for each in means if 1e-3 <= each < 1e7), default=1.0)
@@ -146,7 +152,7 @@ class Aggregate:
 
     def _is_informative(self, name: str) -> bool:
         """A penalty that was given is the same everywhere, and an infinite mean cannot be drawn."""
-        means = [group.estimates[name].mean for group in self.groups if group.runs]
+        means = [g.estimates[name].mean for g in self.groups if g.runs and name in g.estimates]
         if name == "alpha":
             return len({*means}) > 1
         return (all if name == "kl" else any)(map(math.isfinite, means))

@@ -23,8 +23,7 @@ _MEASURES_IN_A_TABLE = 3
 
 def latex_tables(aggregate: Aggregate) -> str:
     """The leading measures' table, and then the others'."""
-    leading = aggregate.leading
-    rest = [name for name in aggregate.measures if name not in leading]
+    leading, rest = aggregate.leading, aggregate.others
     parts = [rest[k : k + _MEASURES_IN_A_TABLE] for k in range(0, len(rest), _MEASURES_IN_A_TABLE)]
     head = "% Means and standard errors over seeds. It needs \\usepackage{booktabs}.\n"
     if any(group.fell_short for group in aggregate.groups):

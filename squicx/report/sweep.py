@@ -55,7 +55,7 @@ def sweep_files(sweep: Overview) -> dict[str, str | bytes]:
         name=sweep.name,
         lead=_lead(sweep),
         data=_data(sweep.entries),
-        verdict=", ".join(f"{count:,} {word}" for word, count in counts.items()),
+        verdict="Jobs: " + ", ".join(f"{count:,} {word}" for word, count in counts.items()),
         is_good=counts.keys() <= {"finished", "skipped"},
         may_resume=bool(counts.keys() & {"not run", "interrupted", "failed"}),
         notes=[*sweep.notes, *_notes(sweep)],
@@ -109,8 +109,7 @@ def _notes(sweep: Overview) -> list[str]:
 
 
 def _means(aggregate: Aggregate) -> dict[str, Any]:
-    leading = aggregate.leading
-    measures = [*leading, *(name for name in aggregate.measures if name not in leading)]
+    measures = [*aggregate.leading, *aggregate.others]
     rows = [
         {
             "kind": "skipped" if not group.runs else "short" if group.fell_short else "",
@@ -132,7 +131,7 @@ def _jobs(sweep: Overview) -> dict[str, Any]:
     entries = {entry.number: entry for entry in sweep.entries}
     swept = [key for entry in sweep.entries for key in entry.swept]
     given = [name for row in sweep.rows for name in row]
-    first = [name for name in (*swept, "status") if name in given]
+    first = [name for name in (*swept, "status", "parallel") if name in given]
     names = [name for name in dict.fromkeys([*first, *given]) if name not in ("job", "detail")]
     # A study's own column may have taken the name "job".
     owners = [entry.number for entry in sweep.entries for _ in entry.rows]

@@ -66,7 +66,7 @@ def grid_figure(aggregate: Aggregate) -> tuple[Figure, str] | None:
                 ax.set_title(f"({next(letters)}) {_heading(measure)}{where}")
         if by:
             columns = min(len(handles), 4 if max(map(len, handles)) < 22 else 2)
-            title = ", ".join(map(title_of, by))
+            title = ", ".join([title_of(by[0]), *(title_of(key).lower() for key in by[1:])])
             figure.legend(
                 [*handles.values()],
                 [*handles],
@@ -211,8 +211,8 @@ def _y_axis(ax: Axes, values: Sequence[float]) -> None:
     if finite and min(finite) > 0 and max(finite) >= _LOG_RATIO_Y * min(finite):
         _logarithmic(ax, "y", max(finite) / min(finite))
     else:
-        ax.yaxis.set_major_locator(MaxNLocator(5))
-        ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: _tick(round(value, 14))))
+        ax.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+        ax.ticklabel_format(axis="y", useOffset=False, scilimits=(-4, 7))
 
 
 def _logarithmic(ax: Axes, name: str, ratio: float) -> None:

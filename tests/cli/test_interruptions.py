@@ -36,7 +36,7 @@ JOBS = {
 
 
 @pytest.fixture(autouse=True)
-def in_a_folder_with_data(tmp_path, monkeypatch):
+def in_a_folder_with_data(tmp_path, monkeypatch, no_figure):
     monkeypatch.chdir(tmp_path)
     np.save("X.npy", X)
 

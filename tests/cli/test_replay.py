@@ -18,7 +18,7 @@ FRAME = pd.DataFrame(chain_samples(80, 6), columns=["a", "b", "c", "d", "1e5", "
 
 
 @pytest.fixture(autouse=True)
-def in_a_folder_with_a_table(tmp_path, monkeypatch):
+def in_a_folder_with_a_table(tmp_path, monkeypatch, no_figure):
     monkeypatch.chdir(tmp_path)
     FRAME.to_csv("t.csv", index=False)
 

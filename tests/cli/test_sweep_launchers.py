@@ -13,6 +13,7 @@ import psutil
 import pytest
 
 from squicx.cli import main
+from squicx.cli.sweeps.worker import next_job
 from squicx.runtime.threads import default_threads
 from sweeps import GATED, calls, contents, seeds_since, summary, table, timeless
 
@@ -105,6 +106,7 @@ def test_a_worker_that_dies_costs_only_its_own_job():
     Path("die-1").touch()
     assert main(["-m", *GATED, "seed=0,1,2", *JOBLIB, "out=out"]) == 1
     assert table().status.tolist() == ["converged", "failed", "converged"]
+    assert "worker ended without a result" in table().detail[1]
 
 
 def test_slurm_that_is_not_there_is_a_message(monkeypatch, capsys):
@@ -123,3 +125,11 @@ def test_ranks_resume_a_search_together(mpiexec, sweep_folder):
     assert [summary(f"out/{k}")["ranks"] for k in range(4)] == [1, 1, 2, 2]
     assert contents("out/1") == first and summary()["best"]["job"] == table().kl.idxmin()
     assert Path("out/figure.pdf").is_file()
+
+
+def test_a_worker_keeps_to_the_kernels_that_it_has_compiled():
+    labels = dict(enumerate(((name,), (size,)) for name in "ab" for size in "12" for _ in range(2)))
+    assert next_job(labels, [*range(1, 8)], {0}, None) == 4
+    assert next_job(labels, [1, 2, 3, 5, 6, 7], {0, 4}, labels[4]) == 5
+    assert next_job(labels, [2, 3, 6, 7], {0, 1, 4, 5}, labels[4]) == 6
+    assert next_job(labels, [1, 2, 3], {0, 4, 5, 6, 7}, labels[7]) == 2

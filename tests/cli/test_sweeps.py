@@ -316,11 +316,16 @@ def test_compiling_is_not_in_a_jobs_time():
     assert rows.compile_seconds[0] > max(rows.seconds[0], 3 * rows.compile_seconds[1])
 
 
-def test_the_clock_hears_jax_and_counts_overlaps_once():
+def test_the_clock_hears_jax_and_imports_and_counts_overlaps_once(monkeypatch):
     import jax
 
     with kernel_clock() as clock:
         started = time.time()
         jax.jit(lambda x: x * 1.2345 + 1)(np.ones(3))
     assert 0 < clock.seconds <= time.time() - started
+    Path("slow_to_import.py").write_text("import time; time.sleep(0.05)")
+    monkeypatch.syspath_prepend(".")
+    with kernel_clock(with_imports=True) as clock:
+        import slow_to_import  # noqa: F401
+    assert clock.seconds >= 0.05
     assert KernelClock([(1, 4), (2, 3), (3, 5), (7, 8)]).seconds == 5

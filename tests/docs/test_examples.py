@@ -10,6 +10,7 @@ Commands run on small stand-ins for the files that they name, and at small sizes
 """
 
 import importlib.util
+import json
 import os
 import re
 import shlex
@@ -176,6 +177,23 @@ def save(path, text):
 @pytest.mark.filterwarnings("error::squicx.ConvergenceWarning")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples_run(page, folder):
+    run_page(page, folder)
+    if page.name == "studies.md":
+        check_the_ablation(folder / "solvers")
+
+
+def check_the_ablation(out):
+    rows, means = (pd.read_csv(out / f"{name}.csv") for name in ("results", "aggregate"))
+    assert len(rows) == 24 and (rows.status == "converged").all()
+    assert len(means) == 12 and (means.runs == 2).all() and (means.kl_se > 0).all()
+    # Each solver and backend reaches the same optimum.
+    assert (means.groupby("dataset.p").kl_mean.std() < 1e-3).all()
+    assert (out / "aggregate.tex").read_text().split("bottomrule")[0].count(r"\pm") == 3 * 12
+    assert all((out / f"figure.{kind}").stat().st_size > 5000 for kind in ("png", "svg", "pdf"))
+    assert json.loads((out / "summary.json").read_text())["resumed"] == 24
+
+
+def run_page(page, folder):
     names, missing = {"__name__": "__main__"}, set()
     for mark, detail, language, text in blocks_of(page):
         if mark == "file":
@@ -219,7 +237,7 @@ def run(study, settings):
 def test_the_study_that_is_shown(folder):
     blocks = blocks_of(ROOT / "docs/studies.md")
     module, measure = (block.text for block in blocks if block.language == "python")
-    (config,) = (block.text for block in blocks if block.language == "yaml")
+    (config,) = (block.text for block in blocks if block.language == "yaml" and not block.mark)
     save(folder / "shown.py", STUDY.format(module=module, measure=measure))
     save(folder / "experiment/shown.yaml", config)
     assert run_command("squicx +experiment=shown study=shown --config-dir . out=out") == 0

@@ -24,15 +24,18 @@ class Result(NamedTuple):
     errors: str = ""
 
 
+def call_off_earlier(folder: Path) -> None:
+    """A killed sweep's jobs may still be in a queue, and none must run twice."""
+    for earlier in folder.glob(f"{_PREFIX}*"):
+        Board(earlier).remove()
+
+
 @dataclass(frozen=True)
 class Board:
     folder: Path
 
     @classmethod
     def make(cls, parent: Path) -> "Board":
-        """Any job that an earlier run still has in a queue is called off, so none runs twice."""
-        for earlier in parent.glob(f"{_PREFIX}*"):
-            cls(earlier).remove()
         board = cls(parent.absolute() / f"{_PREFIX}{secrets.token_hex(6)}")
         board.folder.mkdir(parents=True)
         (board.folder / "go").touch()

@@ -4,6 +4,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from squicx.cli.jobs import Plan
+from squicx.cli.sweeps.board import call_off_earlier
 from squicx.cli.sweeps.runner import Runner
 from squicx.cli.terminal import say
 from squicx.runtime.interrupts import Interrupts
@@ -16,6 +17,8 @@ def run_sweep(plan: Plan, folder: Path, signals: Interrupts) -> set[str]:
     results, end = runner.results, "failed"
     # A refusal to resume comes here, before anything can be written.
     jobs = {} if plan.sweep.is_search else runner.prepare(plan.entries)
+    if plan.team.rank == 0:
+        call_off_earlier(folder)
     if results.resumed:
         say(f"Kept {len(results.resumed)} finished jobs. Still to run: {len(jobs)}.")
     try:

@@ -1,6 +1,7 @@
 """Jobs handed to one of Hydra's launchers, and their results as they come in."""
 
 import os
+import re
 import signal
 import sys
 import threading
@@ -9,7 +10,6 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import psutil
 
@@ -18,7 +18,7 @@ from squicx.cli.hydra_keys import Sweep
 from squicx.cli.sweeps import plugins
 from squicx.cli.sweeps.attempt import without_results
 from squicx.cli.sweeps.board import Board, Result
-from squicx.cli.sweeps.worker import Task
+from squicx.cli.sweeps.worker import Label, Task
 from squicx.errors import InputError
 from squicx.report.aggregate import SEEDS
 from squicx.runtime.interrupts import Interrupts
@@ -29,6 +29,7 @@ _LOCAL = ("joblib", "submitit_local")
 _POLL_SECONDS = 0.1
 _DIED = "A worker ended without a result, as when the system kills it for want of memory."
 _TIMED_OUT = "The job passed hydra.launcher.timeout. With max_seconds it would keep its answer."
+_CAUSES = {"TerminatedWorkerError": _DIED, "UncompletedJobError": _DIED, "TimeoutError": _TIMED_OUT}
 
 Jobs = dict[int, Job]
 Deliver = Callable[[int, Result], None]
@@ -121,16 +122,18 @@ class Launcher:
                 f"{plugins.refusal('launcher', error)} The other jobs go on. Once they have ended, "
                 "run the same command with resume=true."
             ) from error
-        return ended, lost, _TIMED_OUT if type(error).__name__ == "TimeoutError" else _DIED
+        kind = type(error).__name__
+        return ended, lost, _CAUSES.get(kind, f"{kind}: {error}")
 
     def _call(self, board: Board, jobs: Jobs, errors: list[BaseException]) -> None:
-        config, kinds = self._sweep.config(self._folder), None
+        config, labels = self._sweep.config(self._folder), None
         if self._name == "joblib":
-            config.hydra.launcher.n_jobs, kinds = self._workers, _kinds(jobs)
+            config.hydra.launcher.n_jobs = self._workers
+            labels = {number: _label(job) for number, job in jobs.items()}
             if config.hydra.launcher.batch_size == "auto":
                 config.hydra.launcher.batch_size = "1"
         owner = os.getpid() if self._is_local else None
-        task = Task(board, Path.cwd(), self._workers if self._is_local else 1, owner, kinds)
+        task = Task(board, Path.cwd(), self._workers if self._is_local else 1, owner, labels)
         tickets = [plugins.ticket(number, slot) for slot, number in enumerate(jobs)]
         try:
             if self._is_local:
@@ -147,12 +150,10 @@ class Launcher:
             errors.append(error)
 
 
-def _kinds(jobs: Jobs) -> list[list[int]]:
-    kinds: dict[Any, list[int]] = {}
-    for number, job in jobs.items():
-        kind = tuple(text for key, text in job.swept.items() if key not in SEEDS)
-        kinds.setdefault(kind, []).append(number)
-    return [*kinds.values()]
+def _label(job: Job) -> Label:
+    texts = [text for key, text in job.swept.items() if key not in SEEDS]
+    numbers = tuple(text for text in texts if re.fullmatch(r"[\d.e+-]+", text))
+    return tuple(text for text in texts if text not in numbers), numbers
 
 
 def _shield_children() -> None:

@@ -23,8 +23,27 @@ from squicx.cli.terminal import plain_warnings
 from squicx.runtime import interrupts
 
 _POLL_SECONDS = 0.2
-# For each board, the kind of job that this process ran last.
-_last_kind: dict[Board, list[int]] = {}
+
+# A job's swept values: the names, such as its solver's, and then the numbers but for the seed.
+Label = tuple[tuple[str, ...], tuple[str, ...]]
+# For each board, that of the job which this process ran last.
+_last_label: dict[Board, Label] = {}
+
+
+def next_job(labels: dict[int, Label], free: list[int], taken: set[int], last: Label | None) -> int:
+    """Jobs that are alike need the same kernels, and each worker has to compile those it uses.
+
+    So a worker stays with what it knows, and then turns to what no other has begun.
+    """
+    begun = {labels[number] for number in taken & labels.keys()}
+    begun_names = {names for names, _ in begun}
+
+    def distance(number: int) -> tuple[bool, ...]:
+        label = labels[number]
+        is_strange = last is None or label[0] != last[0]
+        return label != last, is_strange, label[0] in begun_names, label in begun
+
+    return min(free, key=distance)
 
 
 @dataclass(frozen=True)
@@ -33,21 +52,21 @@ class Task:
 
     Attributes:
         owner: The id of the sweep's process, if that is on the workers' machine.
-        kinds: Where workers last from job to job, the jobs in groups that differ only by seed.
+        labels: Those of the jobs, where workers last from one to the next and so may choose.
     """
 
     board: Board
     directory: Path
     workers: int
     owner: int | None = None
-    kinds: list[list[int]] | None = None
+    labels: dict[int, Label] | None = None
 
     def __call__(self, ticket: DictConfig) -> None:
         if self.owner not in (None, os.getpid()):
             _end_with(self.owner)
         if not self.board.is_open or (number := self._take(ticket.job)) is None:
             return
-        worker = _own_number(self.board) if self.kinds else ticket.slot
+        worker = _own_number(self.board) if self.labels else ticket.slot
         output, errors = io.StringIO(), io.StringIO()
         with (
             chdir(self.directory),
@@ -62,18 +81,16 @@ class Task:
                 self.board.report(number, Result(outcome, output.getvalue(), errors.getvalue()))
 
     def _take(self, number: int) -> int | None:
-        """A lasting worker keeps to one kind of job, so that few compile that kind's kernels."""
-        if not self.kinds:
+        if not self.labels:
             self.board.take(number)  # It has been taken before if Slurm has requeued it.
             return number
-        taken = self.board.numbers("taken")
-        firsts = (kind[0] for kind in self.kinds)
-        last = _last_kind.get(self.board, [])
-        own = (kind for kind in self.kinds if kind[0] in last)
-        for each in itertools.chain(*own, firsts, *self.kinds):
-            if each not in taken and self.board.take(each):
-                _last_kind[self.board] = next(kind for kind in self.kinds if each in kind)
-                return each
+        while free := sorted(self.labels.keys() - (taken := self.board.numbers("taken"))):
+            number = next_job(self.labels, free, taken, _last_label.get(self.board))
+            if self.board.take(number):
+                _last_label[self.board] = self.labels[number]
+                return number
+            if not self.board.is_open:
+                break
         return None
 
     @contextmanager
