@@ -1,8 +1,8 @@
-"""A study's report.html: its table, its figures and the command that repeats it."""
+"""A study's report.html: what it found, its figures, its rows and the command to repeat it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from io import BytesIO
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from squicx.report.render import render
 from squicx.report.svg import png_address
@@ -11,7 +11,21 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
+FIGURE_FORMATS = ("png", "svg", "pdf")
+
 _MAX_ROWS = 500
+# Journals refuse the Type 3 fonts that matplotlib embeds by default.
+_SAVING: dict[Any, Any] = {"pdf.fonttype": 42, "svg.hashsalt": "squicx"}
+# Without a date, the same figure is the same file.
+_METADATA = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}
+
+
+class Lead(NamedTuple):
+    """What the page opens with. Without a `headline` table, the rows take its place."""
+
+    finding: str | None = None
+    headline: "pd.DataFrame | None" = None
+    caveats: Sequence[str] = ()
 
 
 def study_files(
@@ -21,32 +35,47 @@ def study_files(
     figures: "Mapping[str, Figure]",
     command: str | None,
     facts: Mapping[str, Any] | None = None,
+    lead: Lead | None = None,
 ) -> dict[str, str | bytes]:
-    """report.html, and each figure as NAME.png.
+    """report.html, and each figure as NAME.png, NAME.svg and NAME.pdf.
 
-    Blank lines part the paragraphs of `description`, and backticks mark code. `facts` are the
-    headline figures.
+    Blank lines part the paragraphs of `description`, and backticks mark code. `facts` are
+    folded away at the end.
     """
-    images = {name: _png(figure) for name, figure in figures.items()}
+    finding, headline, caveats = lead or Lead()
+    images = {
+        f"{name}.{kind}": saved_figure(figure, kind)
+        for name, figure in figures.items()
+        for kind in FIGURE_FORMATS
+    }
     page = render(
         "study.html",
         title=title,
         paragraphs=[text for text in description.split("\n\n") if text.strip()],
         facts=facts or {},
-        table=None if table is None or table.empty else _table(table),
-        images={name: png_address(png) for name, png in images.items()},
+        finding=finding,
+        headline=_table(headline),
+        caveats=caveats,
+        table=_table(table),
+        images={name: png_address(images[f"{name}.png"]) for name in figures},
         command=command,
     )
-    return {**{f"{name}.png": png for name, png in images.items()}, "report.html": page}
+    return {**images, "report.html": page}
 
 
-def _png(figure: "Figure") -> bytes:
+def saved_figure(figure: "Figure", kind: str) -> bytes:
+    from matplotlib import rc_context
+
     buffer = BytesIO()
-    figure.savefig(buffer, format="png", dpi=150, bbox_inches="tight", facecolor="white")
+    look: dict[str, Any] = {"dpi": 150, "bbox_inches": "tight", "facecolor": "white"}
+    with rc_context(_SAVING):
+        figure.savefig(buffer, format=kind, metadata=_METADATA.get(kind), **look)
     return buffer.getvalue()
 
 
-def _table(table: "pd.DataFrame") -> dict[str, Any]:
+def _table(table: "pd.DataFrame | None") -> dict[str, Any] | None:
+    if table is None or table.empty:
+        return None
     return {
         "columns": [(str(name), dtype.kind in "iuf") for name, dtype in table.dtypes.items()],
         "rows": list(table.head(_MAX_ROWS).itertuples(index=False, name=None)),
