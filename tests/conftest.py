@@ -10,6 +10,9 @@ import pytest
 
 # Otherwise numpy stands in for kernels until they are on disk, and runs would differ in rounding.
 os.environ["SQUICX_COMPILE"] = "1"
+# The strictest settings that a caller may have: no implicit promotion of types or of ranks.
+os.environ["JAX_NUMPY_DTYPE_PROMOTION"] = "strict"
+os.environ["JAX_NUMPY_RANK_PROMOTION"] = "raise"
 
 
 def pytest_collection_finish():

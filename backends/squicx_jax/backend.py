@@ -33,7 +33,8 @@ from squicx_jax import (
     products,
     sandwich,
 )
-from squicx_jax.device import find_devices, kernel_settings
+from squicx_jax.device import kernel_settings
+from squicx_jax.placement import find_devices
 
 # The type of the product that nominates the large entries of the covariance.
 _NOMINATING = {"mixed": jnp.bfloat16, "float32": np.float32, "float64": np.float64}
@@ -41,15 +42,15 @@ _NOMINATING = {"mixed": jnp.bfloat16, "float32": np.float32, "float64": np.float
 
 @dataclass(frozen=True)
 class JaxBackend:
-    """Jitted kernels for any device that JAX supports.
+    """Jitted kernels for a CPU or a GPU.
 
     Attributes:
-        device: "auto" for JAX's default platform, a platform ("cpu", "gpu", "tpu"), or one of
+        device: "auto" for JAX's default platform, a platform ("cpu", "gpu"), or one of
             its devices ("gpu:1"). The covariance tiles are sharded over all the devices named,
-            and everything else runs on the first.
+            and everything else runs on the first. An MPI rank or a worker takes one of them.
         precision: The narrowest arithmetic allowed: "mixed" looks for the large entries of the
             covariance in bfloat16, "float32" does so in float32, and "float64" also runs the
-            column sweeps in float64. The answer meets `tol` in float64 with each.
+            column sweeps and Newton directions in float64. The answer meets `tol` in float64 with each.
         compilation_cache: A folder where compiled kernels are kept for later processes. None
             leaves JAX's own setting in force.
     """

@@ -1,5 +1,6 @@
 """Sweeps on a dense W that stays on the device. A sweep reads back a few numbers for each panel."""
 
+import os
 from functools import cache, partial
 from typing import Any
 
@@ -18,8 +19,6 @@ from squicx_jax.memory import require_memory
 from squicx_jax.panels import Orders, Panel, Problem, Report
 from squicx_jax.shapes import bucket, fine_bucket, padded, row_places, steps_per_call
 from squicx_jax.working_sets import WorkingSets, coefficient_matrix
-
-import os
 
 E = lambda k, d: type(d)(os.environ.get(k, d))
 # A panel is the columns of one call to the device. They share the width of their working sets.

@@ -6,6 +6,7 @@ fixed, preconditioned by `D -> T D T`. Only points that lower the model are kept
 """
 
 import math
+import os
 from typing import Any, NamedTuple
 
 import jax
@@ -18,8 +19,6 @@ from squicx.protocol.types import Array
 from squicx.runtime.run import Run
 from squicx_jax.lasso import soft_threshold, violations
 from squicx_jax.sandwich import Operator, apply_operator, prepare
-
-import os
 
 E = lambda k, d: type(d)(os.environ.get(k, d))
 # About this many parallel steps do the work of one sequential sweep.

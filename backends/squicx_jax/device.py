@@ -1,4 +1,4 @@
-"""Where kernels run, and the JAX settings that hold while they do."""
+"""The JAX settings that hold while kernels run."""
 
 import threading
 import zlib
@@ -11,32 +11,14 @@ from typing import Any
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 
-from squicx.errors import InputError
 from squicx.runtime.paths import user_path
+from squicx_jax.linalg import plain_arithmetic
 from squicx_jax.memory import exhaustion_stops
+from squicx_jax.placement import Device
 
-Device = Any
 Scope = Callable[[], AbstractContextManager[None]]
 
 _ZSTD_MARK = b"\x28\xb5\x2f\xfd"
-
-
-def find_devices(request: str) -> list[Device]:
-    """The devices of "auto", of a platform such as "gpu", or of one such as "gpu:1"."""
-    platform, colon, number = request.partition(":")
-    try:
-        devices = jax.local_devices(backend=None if platform == "auto" else platform)
-    except RuntimeError:
-        devices = []
-    if colon:
-        devices = devices[int(number) : int(number) + 1] if number.isdecimal() else []
-    if not platform or not devices:
-        present = ", ".join(f"{each.platform}:{k}" for k, each in enumerate(jax.local_devices()))
-        raise InputError(
-            f"JAX has no device {request!r} on this machine. It has: {present}. Choose one of "
-            'those or "auto", or install the build of JAX for your accelerator.'
-        )
-    return devices
 
 
 def is_accelerated() -> bool:
@@ -52,9 +34,7 @@ def kernel_settings(device: Device, folder: str | Path | None) -> Iterator[None]
             exhaustion_stops(device),
             jax.enable_x64(True),
             jax.default_device(device),
-            jax.default_matmul_precision("highest"),
-            jax.numpy_rank_promotion("allow"),
-            jax.numpy_dtype_promotion("standard"),
+            plain_arithmetic(),
             jax.transfer_guard("allow"),
             # A NaN is how a Cholesky factor says that its matrix is not definite.
             jax.debug_nans(False),

@@ -6,8 +6,6 @@ zero elsewhere. That linear system is the derivative; the sweeps are never diffe
 """
 
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -19,7 +17,7 @@ from jax.scipy.sparse.linalg import cg
 
 from squicx.errors import ConvergenceWarning, InputError
 from squicx_jax.dense_inputs import checked_inputs, symmetric_penalty
-from squicx_jax.linalg import definite_inverse
+from squicx_jax.linalg import definite_inverse, plain_arithmetic
 from squicx_jax.small_problems import Sweeps, sweep_until
 
 _GRADIENT_STEPS = 1000
@@ -94,18 +92,8 @@ def solve_dense(
     return precision, Outcome(kkt, kkt <= tol, count.astype(int))
 
 
-@contextmanager
-def _kernel_settings() -> Iterator[None]:
-    with (
-        jax.default_matmul_precision("highest"),
-        jax.numpy_rank_promotion("allow"),
-        jax.numpy_dtype_promotion("standard"),
-    ):
-        yield
-
-
 @jax.custom_jvp
-@_kernel_settings()
+@plain_arithmetic()
 def _optimum(
     S: jax.Array, penalty: jax.Array, tol: jax.Array, max_iter: jax.Array
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
@@ -128,7 +116,7 @@ def _optimum(
 
 
 @_optimum.defjvp
-@_kernel_settings()
+@plain_arithmetic()
 def _derivative(primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]) -> Any:
     precision, kkt, count = _optimum(*primals)
     roots = lax.stop_gradient(jnp.sqrt(jnp.diagonal(primals[0])))

@@ -5,7 +5,8 @@ on a thread of that same pool. Once every thread waits so, none is left to do th
 process hangs. So a CPU takes the problems of a stack one by one.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import jax
@@ -15,11 +16,25 @@ from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import cho_solve, solve_triangular
 
 
+@contextmanager
+def plain_arithmetic() -> Iterator[None]:
+    """Full-precision products, and numpy's rules for types and ranks."""
+    with (
+        jax.default_matmul_precision("highest"),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+    ):
+        yield
+
+
 def one_by_one_on_cpu(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function`, of arrays only, which `jax.vmap` turns into a loop on a CPU."""
 
+    # A `vmap` may trace it again, long after the caller's settings are back in force.
+    traced = plain_arithmetic()(function)
+
     def chosen(*arrays: Any) -> Any:
-        return lax.platform_dependent(*arrays, cpu=sequential_vmap(function), default=function)
+        return lax.platform_dependent(*arrays, cpu=sequential_vmap(traced), default=traced)
 
     return chosen
 
@@ -37,6 +52,7 @@ def definite_inverse(matrix: jax.Array) -> jax.Array:
 
 
 @definite_inverse.defjvp
+@plain_arithmetic()
 def _inverse_derivative(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> Any:
     inverse = definite_inverse(*primals)
     return inverse, -inverse @ tangents[0] @ inverse

@@ -15,7 +15,7 @@ from jax import lax
 
 from squicx.protocol.types import Array, Entries
 from squicx.runtime.run import Run, spans
-from squicx_jax.device import Device
+from squicx_jax.placement import Device
 from squicx_jax.shapes import bucket, fine_bucket, padded
 
 _TILE = 1024

@@ -55,6 +55,7 @@ WORKLOADS = {
     "clu100k": Recipe(partial(datasets.clusters, 100_000), 0.167),
     "sp500": Recipe("sp500_452", 0.1),
     "khan": Recipe("khan", 0.4),
+    "nitime_roi": Recipe("nitime_roi", 0.1),
     "golub": Recipe("golub", 0.7),
     "nakayama": Recipe("nakayama", 0.77),
     "surface": Recipe("rest_surface_lh", 0.8),

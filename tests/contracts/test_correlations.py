@@ -35,10 +35,10 @@ def test_each_criterion_finds_a_known_graph(correlation, criterion, method):
     assert choice.fit.n_edges < 0.5 * P * (P - 1) / 2
 
 
-def test_the_bootstrap_survives_a_variable_that_resamples_make_constant(correlation):
+def test_the_bootstrap_survives_a_variable_that_resamples_make_constant(correlation, backend):
     counts = np.column_stack([COUNTS, COUNTS[:, 0] * 0])
     counts[:2, -1] = 1
-    options = {"correlation": correlation, "standardize": True}
+    options = {"correlation": correlation, "standardize": True, "backend": backend}
     table = squicx.bootstrap(counts, 0.2, resamples=8, threads=2, **options)
     always = table[table.frequency == 1]
     assert table.attrs["resamples"] == 8

@@ -41,8 +41,9 @@ def edges(fit):
 
 @pytest.mark.parametrize("standardize", [False, True])
 @pytest.mark.parametrize(("method", "solver"), SOLVERS)
-def test_the_certificate_is_the_true_residual(method, solver, standardize):
-    fit = fit_of(method, solver=solver, standardize=standardize, tol=1e-6)
+def test_the_certificate_is_the_true_residual(method, solver, standardize, backend):
+    fit = fit_of(method, solver=solver, standardize=standardize, tol=1e-6, backend=backend)
+    assert fit.backend == backend.name
     assert (fit.method, fit.solver, fit.status) == (method, solver, "converged")
     assert fit.kkt == pytest.approx(true_kkt(X, fit), abs=1e-9)
     assert fit.kkt <= 1e-6 and edges(fit) >= CHAIN
@@ -52,9 +53,9 @@ def test_the_certificate_is_the_true_residual(method, solver, standardize):
 
 @pytest.mark.parametrize("limit", [{"max_iter": 1}, {"max_seconds": 0}])
 @pytest.mark.parametrize(("method", "solver"), SOLVERS)
-def test_a_limit_gives_a_flagged_fit_with_its_true_residual(method, solver, limit):
+def test_a_limit_gives_a_flagged_fit_with_its_true_residual(method, solver, limit, backend):
     with pytest.warns(squicx.ConvergenceWarning):
-        fit = fit_of(method, 0.05, solver=solver, tol=1e-10, **limit)
+        fit = fit_of(method, 0.05, solver=solver, tol=1e-10, backend=backend, **limit)
     assert fit.status == next(iter(limit))
     assert fit.kkt == pytest.approx(true_kkt(X, fit), rel=1e-6)
 
@@ -69,25 +70,25 @@ def test_any_matrix_is_certified(method, standardize):
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_a_path_begins_where_the_first_edge_enters(method):
-    path = squicx.path(X, 6, method=method)
+def test_a_path_begins_where_the_first_edge_enters(method, backend):
+    path = squicx.path(X, 6, method=method, backend=backend, threads=2)
     assert path.n_edges[0] == 0 < fit_of(method, 0.99 * path.alphas[0]).n_edges
     assert path.n_edges[-1] > P
     assert max(true_kkt(X, fit) for fit in path) <= 1e-4
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_pairs_with_their_own_penalty(method):
+def test_pairs_with_their_own_penalty(method, backend):
     penalty = squicx.Penalty.from_pairs(0.2, {(0, 1): np.inf, (0, P - 1): 0})
-    assert edges(fit_of(method, penalty=penalty)) & {(0, 1), (0, P - 1)} == {(0, P - 1)}
+    assert edges(fit_of(method, penalty, backend=backend)) & {(0, 1), (0, P - 1)} == {(0, P - 1)}
 
 
 @pytest.mark.parametrize("criterion", CRITERIA)
 @pytest.mark.parametrize("method", METHODS)
-def test_each_criterion_finds_a_known_graph(method, criterion):
+def test_each_criterion_finds_a_known_graph(method, criterion, backend):
     options = CRITERIA[criterion] | {"standardize": True, "subsamples": 6, "threads": 2}
     options |= {"folds": 3, "alphas": 6} if criterion.endswith("cv") else {}
-    choice = squicx.select(X, criterion, method=method, **options)
+    choice = squicx.select(X, criterion, method=method, backend=backend, **options)
     assert (choice.criterion, choice.status, choice.fit.method) == (criterion, "finished", method)
     assert edges(choice.fit) >= CHAIN and choice.fit.n_edges < 4.5 * len(CHAIN)
     assert true_kkt(X, choice.fit) <= 1e-4
@@ -100,8 +101,8 @@ def test_ebic_finds_no_edge_in_noise(method):
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_the_bootstrap_always_finds_strong_edges(method):
-    table = squicx.bootstrap(X, 0.2, method=method, resamples=6, threads=2)
+def test_the_bootstrap_always_finds_strong_edges(method, backend):
+    table = squicx.bootstrap(X, 0.2, method=method, resamples=6, threads=2, backend=backend)
     always = table[table.frequency == 1]
     assert set(zip(map(int, always.source), map(int, always.target), strict=True)) >= CHAIN
 

@@ -1,9 +1,13 @@
 """`squicx_jax.glasso`: its answers, its derivatives and its refusals."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
+import scipy.sparse as sp
 
 import squicx
 from optimality import chain_samples, covariance, kkt
@@ -41,11 +45,13 @@ def test_gradients_match_finite_differences(is_matrix, penalize_diagonal):
     if is_matrix:
         alpha = rng.uniform(0.1, 0.2, S.shape)
         alpha[1, 2] = np.inf
+        alpha = np.triu(alpha)
     gradients = jax.jit(jax.grad(loss, (0, 1)), static_argnums=2)(S, alpha, penalize_diagonal)
     assert 0 < np.count_nonzero(glasso(S, alpha, penalize_diagonal=penalize_diagonal) == 0) < 30
     for which in (0, 1):
         steps = [np.zeros(S.shape), np.zeros(alpha.shape)]
         steps[which] = 1e-6 * rng.normal(size=steps[which].shape)
+        steps[1] *= alpha != 0
         ahead = loss(S + steps[0], alpha + steps[1], penalize_diagonal)
         behind = loss(S - steps[0], alpha - steps[1], penalize_diagonal)
         predicted = np.sum(gradients[which] * steps[which])
@@ -91,9 +97,56 @@ def test_a_problem_with_no_minimum_does_not_converge():
         (S, -0.1, "alpha"),
         (S, np.nan, "alpha"),
         (S * np.nan, 0.1, "finite"),
+        (np.triu(S), 0.1, "not symmetric"),
+        (S, 0.1 + np.tri(SIZE), "not symmetric"),
+        (S, True, "number"),
+        (S, "0.1", "number"),
+        (S, None, "number"),
+        (S, sp.eye_array(SIZE), "sparse"),
+        (S, squicx.Penalty.from_pairs(0.1, {(0, "x"): 1}), "'x'"),
         (np.diag([1.0, 0.0]), 0.1, "Variable 1"),
     ],
 )
 def test_bad_input_is_refused(matrix, alpha, cause):
     with pytest.raises(squicx.InputError, match=cause):
         glasso(matrix, alpha)
+    with pytest.raises(squicx.InputError):
+        squicx.glasso(squicx.Covariance(matrix), alpha)
+
+
+NAMES = list("abcdef")
+FRAME = pd.DataFrame(S, NAMES, NAMES)
+LEVELS = 0.1 + np.add.outer(np.arange(SIZE), np.arange(SIZE)) / 50
+FORMS = {
+    "upper": (S, np.triu(LEVELS)),
+    "strictly lower": (S, np.tril(LEVELS, -1)),
+    "lists": (S.tolist(), LEVELS.tolist()),
+    "a diagonal alone": (S, np.eye(SIZE, dtype=int)),
+    "a triangle of forced zeros": (S, np.triu(np.where(np.tri(SIZE, k=1), 0.1, np.inf))),
+    "named pairs": (FRAME, squicx.Penalty.from_pairs(0.3, {("b", "a"): np.inf, ("a", "f"): 0})),
+    "sparse entries": (
+        sp.csr_array(S),
+        squicx.Penalty(0.1, sp.csr_array(np.triu(LEVELS) * (S > 1))),
+    ),
+    "shuffled frames": (FRAME[::-1], pd.DataFrame(LEVELS, NAMES, NAMES)[list("cafbed")]),
+}
+
+
+@pytest.mark.parametrize("penalize_diagonal", [False, True])
+@pytest.mark.parametrize("form", FORMS)
+def test_every_form_of_input_means_what_it_does_to_squicx(form, penalize_diagonal):
+    (matrix, alpha), options = FORMS[form], {"penalize_diagonal": penalize_diagonal, "tol": 1e-10}
+    expected = squicx.glasso(squicx.Covariance(matrix), alpha, **options).precision.toarray()
+    for given in (matrix, squicx.Covariance(matrix)):
+        np.testing.assert_allclose(glasso(given, alpha, **options), expected, atol=1e-8)
+
+
+def test_a_traced_penalty_is_mirrored_and_triangles_that_disagree_give_nan():
+    T = np.asarray(jax.vmap(partial(glasso, S))(np.stack([np.tril(LEVELS), LEVELS + np.tri(SIZE)])))
+    assert kkt(S, T[0], LEVELS) <= 1e-9 and np.isnan(T[1]).all()
+
+
+def test_an_asymmetric_covariance_warns():
+    twist = 0.01 * (np.tri(SIZE) - np.tri(SIZE).T)
+    with pytest.warns(squicx.DataWarning, match="symmetric part"):
+        assert kkt(S, np.asarray(glasso(S + twist, 0.15)), 0.15) <= 1e-9

@@ -229,16 +229,17 @@ def test_pair_sweeps_in_pieces_equal_whole_ones(backend, monkeypatch):
     np.testing.assert_array_equal(pieces.values(), whole.values())
 
 
-def test_jax_tries_a_hard_batch_again_after_a_check_with_the_same_answer(monkeypatch):
+def test_jax_goes_on_with_a_hard_batch_after_a_check(monkeypatch):
     from squicx_jax import JaxBackend, columns_dense
 
-    def sweep(steps_per_call):
+    def sweeps(steps_per_call):
         monkeypatch.setattr(columns_dense, "steps_per_call", lambda _: steps_per_call)
-        S, empty, run = correlation(90, 20), sp.csr_array((90, 90)), Counting()
-        W, form = 0.999 * S + 0.001 * np.eye(90), PenaltyForm(0.001, np.ones(90))
+        S, empty, run = correlation(60, 20), sp.csr_array((60, 60)), Counting()
+        W, form = 0.999 * S + 0.001 * np.eye(60), PenaltyForm(0.001, np.ones(60))
         sweeps = JaxBackend().dense_sweeps(S, form, W, empty, True, run)
-        return sweeps.sweep(1e-7, 1.0), sweeps.covariance(), len(run.gaps)
+        sweeps.sweep(1e-9, 1.0)
+        return sweeps.covariance(), len(run.gaps)
 
-    (*whole, few), (*pieces, many) = sweep(10**9), sweep(1)
-    np.testing.assert_equal(pieces, whole)
-    assert few < 10 and many > 90 + 3  # A check for each column, and for each new try.
+    (whole, few), (pieces, many) = sweeps(10**9), sweeps(1)
+    np.testing.assert_allclose(pieces, whole, atol=1e-6)
+    assert few < 10 < many

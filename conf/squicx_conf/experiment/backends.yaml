@@ -1,17 +1,22 @@
 # @package _global_
-# The time of each phase and solver on numba and on JAX, with compilation apart.
+# Checks the JAX backend on this machine's device, and times it beside numba, with compiling apart.
 study: squicx_experiments.benchmarks.backends
-column: [clu4k, chain20k, tri100k]
-block: [clu4k, chain20k]
+column: [khan, clu4k, chain20k]
+block: [clu1k]
 scalar: []
-repeats: 1
+concord: [khan]
+bootstrap: [nitime_roi]
+repeats: 3
 
 sizes:
   smoke:
     column: []
     block: [clu100]
+    concord: []
+    bootstrap: []
+    repeats: 1
   paper:
     column: [clu1k, clu4k, chain20k, tri100k, sp500, khan]
     block: [clu1k, clu4k, chain20k, tri100k, sp500, khan]
     scalar: [clu1k, chain20k]
-    repeats: 3
+    concord: [clu4k, chain20k, sp500, khan]

@@ -33,6 +33,20 @@ def kkt(samples: Array, precision: sp.csr_array, alpha: float) -> float:
     return max(float(((violation / units).max(axis=1) / units[columns]).max()), 0.0)
 
 
+def concord_kkt(samples: Array, precision: sp.csr_array, alpha: float) -> float:
+    """CONCORD's largest violation, for standardised samples, on the same columns as `kkt`."""
+    n, p = samples.shape
+    columns = np.arange(p) if p <= EXACT_UP_TO else _sampled_columns(precision)
+    units = sp.diags_array(precision.diagonal() ** -0.25)
+    omega = units @ precision @ units
+    image, own = samples @ omega, (np.arange(len(columns)), columns)
+    gradient = (image[:, columns].T @ samples + samples[:, columns].T @ image) / (2 * n)
+    signs = omega[columns].sign().toarray()
+    violation = np.abs(gradient + alpha * signs) - alpha * (signs == 0)
+    violation[own] = np.abs(gradient[own] - 1 / omega.diagonal()[columns])
+    return max(float(violation.max()), 0.0)
+
+
 def difference(first: sp.csr_array, second: sp.csr_array) -> float:
     """The largest gap between two answers, as a share of the first one's largest entry."""
     return float(abs(first - second).max() / abs(first).max())

@@ -102,11 +102,11 @@ def by_phase(fit: squicx.Fit) -> dict[str, float]:
     return {phase: fit.timings.get(phase, 0.0) for phase in PHASES}
 
 
-def judged(workload: Workload, fit: squicx.Fit) -> dict[str, Any]:
+def judged(workload: Workload, fit: squicx.Fit, kkt_of: Any = judge.kkt) -> dict[str, Any]:
     """End a measurement, and describe its last fit. The judge's time and memory do not count."""
     stopwatch.stop_clock()
     memory = stopwatch.own_peak()
     n, p = workload.samples.shape
-    kkt = max(fit.kkt, judge.kkt(workload.samples, fit.precision, workload.alpha))
+    kkt = max(fit.kkt, kkt_of(workload.samples, fit.precision, workload.alpha))
     found = {"n_iter": fit.n_iter, "edges": fit.n_edges, "kkt": kkt}
     return {"backend": fit.backend, "n": n, "p": p, **memory, **found}
