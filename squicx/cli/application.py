@@ -5,6 +5,7 @@ import gc
 import signal
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -25,7 +26,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         # A small job is mostly imports, whose objects the collector would scan again and again.
         gc.set_threshold(50_000)
         atexit.register(gc.freeze)
-    with interrupts.handled(signal.default_int_handler, signal.SIG_DFL) as signals:
+    status = INTERRUPTED  # A signal may come before there is anything to catch it.
+    with (
+        suppress(KeyboardInterrupt),
+        interrupts.handled(signal.default_int_handler, signal.SIG_DFL) as signals,
+    ):
         status = _status_of(words, signals)
         signals.is_held = True
     if argv is None:  # The work is done, and a late signal would only falsify the exit status.

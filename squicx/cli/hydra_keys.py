@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import DictConfig, OmegaConf
 
 from squicx.cli.arguments import Arguments
@@ -132,7 +133,7 @@ def overrides(arguments: Arguments) -> list[str]:
     words = []
     for key, text in arguments.settings.items():
         name = key[len("hydra.") :].replace("/", ".")
-        if not has(key) or key.startswith(_PARAMS):
+        if not has(key) or f"{key}.".startswith(_PARAMS):
             continue
         is_log_off = name in _LOGS and text in ("disabled", "none")
         if not (is_log_off or name in _AS_IT_IS or _is_under(name, _HONOURED)):
@@ -140,7 +141,7 @@ def overrides(arguments: Arguments) -> list[str]:
         if re.fullmatch(r"[\w.-]+(,[\w.-]+)+|range\(.*", text):
             raise InputError(f"{key} is for the whole sweep, so it takes one value.")
         # Without a plus, Hydra refuses a key that the plugin does not have.
-        is_open = re.search(r"\.(additional_parameters|search_space|params)\b", key)
+        is_open = re.search(r"\.(additional_parameters|search_space)\b", key)
         words.append(f"++{key}={text}" if is_open else f"{key}={text}")
     for key in filter(has, arguments.removed):
         if key in ("hydra/launcher", "hydra/sweeper"):
@@ -166,14 +167,20 @@ def at_size(node: dict[str, Any], sized: Mapping[str, Any], arguments: Arguments
     node = _merged(node, sized, {*arguments.settings, *arguments.removed}, "hydra")
     params = {key.lstrip("+"): text for key, text in (node["sweeper"].get("params") or {}).items()}
     for key, text in arguments.settings.items():
-        if key.startswith(_PARAMS):
+        if f"{key}." == _PARAMS:
+            typed = OverridesParser.create().parse_overrides([f"{key}={text}"])[0].value()
+            if not isinstance(typed, dict | None):
+                raise InputError(_AS_TEXT)
+            params = {} if typed is None else params | {str(k): v for k, v in typed.items()}
+        elif key.startswith(_PARAMS):
             params[key.removeprefix(_PARAMS).lstrip("+")] = re.sub(
                 r"^(['\"])([^'\"]*)\1$", r"\2", text
             )
     for key in arguments.removed:
         if key.startswith(_PARAMS) and params.pop(key.removeprefix(_PARAMS), None) is None:
             raise InputError(f"~{key} has nothing to remove. The sweep has {', '.join(params)}.")
-    return node | {"sweeper": node["sweeper"] | {"params": params}} if params else node
+    is_changed = params or node["sweeper"].get("params")
+    return node | {"sweeper": node["sweeper"] | {"params": params or None}} if is_changed else node
 
 
 def read(

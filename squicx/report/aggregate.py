@@ -27,6 +27,7 @@ _TITLES = {
     "dataset.path": "File",
     "dataset": "Data set",
     "alpha": "Penalty",
+    "fdr": "False discovery rate",
     "tol": "Tolerance",
 }
 

@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
-from squicx.report.aggregate import Aggregate, Entry, Group, title_of
+from squicx.report.aggregate import SEEDS, Aggregate, Entry, Group, title_of
 from squicx.report.colours import CATEGORIES, INK, NEGATIVE, POSITIVE
 from squicx.report.words import clipped
 
@@ -151,7 +151,7 @@ def _lines(
         ranks = [values[key].index(text) for key, text in zip(by, line, strict=True)] or [0]
         marker, dashes = next(s for k, s in enumerate(cycle(_STYLES)) if k == ranks[-1])
         look: dict[str, Any] = {"color": _COLOURS[ranks[0]], "marker": marker, "markersize": 3.5}
-        look |= {"linestyle": dashes if is_numeric else "none", "linewidth": 1.1}
+        look |= {"linestyle": dashes if is_numeric and x not in SEEDS else "none", "linewidth": 1.1}
         points = [g for g in groups if tuple(g.labels[key] for key in by) == line]
         points = [g for g in points if math.isfinite(g.estimates[measure].mean)]
         points.sort(key=lambda group: place[group.labels.get(x, "")])
@@ -233,7 +233,9 @@ def _evenness(ordered: Any) -> float:
 
 
 def _tick(value: float) -> str:
-    return f"{value:,.0f}" if 1e3 <= abs(value) < 1e7 else f"{value + 0:.6g}".replace("e-0", "e-")
+    if 0 < abs(value) < 1e-3:
+        return np.format_float_scientific(value, precision=3, trim="-", exp_digits=1)
+    return f"{value:,.0f}" if 1e3 <= abs(value) < 1e7 else f"{value + 0:.6g}"
 
 
 def _numbers(texts: list[str]) -> list[float] | None:

@@ -134,14 +134,14 @@ def test_the_papers_two_experiments(name, least):
     assert summary["f1"] >= least
 
 
-def test_a_multirun_ends_with_one_table():
+def test_a_multirun_ends_with_one_table(no_figure):
     fit("-m", FILE, "alpha=0.1,0.9", "standardize=true")
     rows = pd.read_csv("out/results.csv")
     assert rows.alpha.tolist() == [0.1, 0.9]
     assert rows.edges.tolist() == [squicx.load("out/0").n_edges, 0]
 
 
-def test_a_multiruns_exit_status_is_its_worst_jobs():
+def test_a_multiruns_exit_status_is_its_worst_jobs(no_figure):
     fit("-m", FILE, "alpha=0.01", "tol=1e-9", "max_iter=1,500", status=3)
     assert pd.read_csv("out/results.csv").status.tolist() == ["max_iter", "converged"]
     fit("-m", "absent.csv", FILE, "alpha=0.2", status=2)

@@ -133,8 +133,8 @@ def test_each_signal_at_random_moments(job, earlier_result, usual_handlers):
     code, calls = run_with_a_signal([*JOBS[job], "out=out"])
     assert code == 0
     rng, codes, count = np.random.default_rng([*job.encode()]), set(), len(SIGNALS)
-    # One moment in each third of the run.
-    moments = ((np.arange(count) + rng.random(count)) / count * calls).astype(int) + 1
+    # One moment early, one in the middle and one late, where most calls only write the report.
+    moments = (((np.arange(count) + rng.random(count)) / count) ** 2 * calls).astype(int) + 1
     for moment, number in zip(moments, rng.permutation(SIGNALS), strict=True):
         old = earlier_result(job)
         code, _ = run_with_a_signal([*JOBS[job], "out=out"], number, moment)

@@ -62,7 +62,7 @@ def test_a_module_in_the_current_folder_and_a_config_of_ones_own(monkeypatch):
     assert "admm" in summary()["ran"]
 
 
-def test_a_sweep_judges_each_solver():
+def test_a_sweep_judges_each_solver(no_figure):
     targets = "solver._target_=outside_parts.admm,outside_parts.diagonal"
     assert main(["-m", "+experiment=clusters", "size=smoke", targets, "out=out"]) == 3
     table = pd.read_csv("out/results.csv")

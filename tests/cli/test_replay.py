@@ -41,7 +41,14 @@ def summary(folder):
         ["t.csv", "alpha=0.2", "solver=block", "solver.drop=1e-5", 'dataset.drop=["1e5"]'],
         ["t.csv", "select=cv", "selection.folds=2", "bootstrap=4", "seed=5", "correlation=kendall"],
         ["t.csv", "selection.degree=2", "method=concord", "ridge=0.1"],
-        ["+experiment=clusters", "size=smoke", "solver=auto", "select=ebic", "selection.alphas=3"],
+        [
+            "+experiment=clusters",
+            "size=smoke",
+            "solver=auto",
+            "select=ebic",
+            "selection.alphas=3",
+            "dataset.p=40",
+        ],
         ["+experiment=tridiagonal", "size=smoke", "method=concord", "solver=auto", "checkpoint=c"],
     ],
 )
@@ -129,7 +136,8 @@ def test_what_was_saved_for_a_replaced_choice_gives_way(saved, given, expected):
     assert {key: summary("second").get(key) for key in expected} == expected
 
 
-def test_a_study_replays_under_its_name():
+def test_a_study_replays_under_its_name(monkeypatch):
+    monkeypatch.delattr("squicx_experiments.benchmarks.tolerance_cost.draw")
     assert main(["+experiment=tolerance_cost", "size=smoke", "out=first"]) == 0
     assert replay("first", "out=second") == replay("first", "seed=1", "out=third") == 0
     first, second = (pd.read_csv(f"{folder}/results.csv") for folder in ("first", "second"))

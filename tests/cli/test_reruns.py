@@ -40,14 +40,14 @@ def test_a_run_leaves_no_file_of_another_kind_of_run_but_keeps_the_users():
     assert contents().keys() == of_a_fit
 
 
-def test_a_sweep_in_which_every_job_is_refused_changes_nothing():
+def test_a_sweep_in_which_every_job_is_refused_changes_nothing(no_figure):
     assert main(SWEEP) == 0
     before = contents()
     assert main(["-m", "typo.csv", *SWEEP[2:]]) == 2
     assert contents() == before
 
 
-def test_a_shorter_sweep_names_the_folders_that_are_not_its_own(capsys):
+def test_a_shorter_sweep_names_the_folders_that_are_not_its_own(capsys, no_figure):
     assert main(SWEEP) == 0
     assert main(["-m", *FIT]) == 0
     assert "folders from 1 on are not from this run" in capsys.readouterr().out

@@ -77,6 +77,7 @@ def test_a_sweep_in_a_config_ends_with_means_and_commands_that_keep_it():
             "~hydra.sweeper.params.dataset.n +hydra.sweeper.params.tol='1e-2,1e-3'",
             {"seed": 3, "tol": 2},
         ),
+        ("hydra.sweeper.params={seed:'4,5'}", {"dataset.n": 2, "seed": 2}),
         ("hydra.mode=RUN", {}),
     ],
 )
@@ -239,7 +240,8 @@ def test_a_resume_is_of_the_last_sweep_in_the_folder():
     assert seeds_since(count) == [1, 2] and (table().kkt <= 1e-8).all()
 
 
-def test_a_sweep_of_studies_averages_like_rows_and_resumes():
+def test_a_sweep_of_studies_averages_like_rows_and_resumes(monkeypatch):
+    monkeypatch.delattr("squicx_experiments.benchmarks.tolerance_cost.draw")
     words = [
         "-m",
         "+experiment=tolerance_cost",
