@@ -10,7 +10,7 @@ from squicx.cli import data
 from squicx.cli.analysis import Analysis, Findings
 from squicx.cli.config import Config, Job, Outcome
 from squicx.cli.kernel_clock import kernel_clock
-from squicx.cli.ledger import record_file
+from squicx.cli.ledger import forget_study, record_file
 from squicx.cli.record import config_file, note_input, provenance
 from squicx.cli.slicing import load_slice
 from squicx.cli.terminal import say, show_pairs
@@ -94,6 +94,7 @@ def _run(job: Job) -> Outcome:
             tests=found.tests,
             files=config_file(job) | record_file(job, outcome),
         )
+        forget_study(job.out)
         _show(job, found, row)
     return outcome
 

@@ -78,6 +78,12 @@ def record_file(job: Job, outcome: Outcome) -> dict[str, str]:
     return {JOB_RECORD: json.dumps(asdict(record), default=_simple)}
 
 
+def forget_study(folder: Path) -> None:
+    """Its results have been replaced. Its steps are appended to, so no manifest lists them."""
+    with suppress(OSError):
+        (folder / ".squicx-steps.jsonl").unlink()
+
+
 def read_record(folder: Path) -> Record | None:
     """None if it is missing or damaged, or if the results that it stands for are gone."""
     with suppress(OSError, ValueError, TypeError):

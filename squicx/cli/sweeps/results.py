@@ -12,6 +12,7 @@ from squicx.arguments import no_such
 from squicx.cli import tables
 from squicx.cli.config import Outcome
 from squicx.cli.jobs import Plan
+from squicx.cli.ledger import forget_study
 from squicx.cli.record import versions
 from squicx.cli.terminal import cell, say, show_table
 from squicx.errors import InputError
@@ -122,6 +123,7 @@ class Results:
         files = {"aggregate.csv": partial(write_csv, aggregate.columns()), **sweep_files(overview)}
         obsolete = {*EARLIER_FILES} - {*tables.FILES}
         write_files(self._folder, self.files | files, obsolete=obsolete)
+        forget_study(self._folder)
         say("\nAll jobs")
         show_table(rows)
         if aggregate.has_repeats:
