@@ -20,6 +20,8 @@ from squicx.io.table import ReadOptions
 GROUPS = ("backend", "solver", "dataset")
 # The keys of a group that say which choice it is. `_target_` is Hydra's word, and beats `name`.
 NAMING = ("name", "_target_", "_partial_")
+# The reading options that the shipped examples take too.
+EXAMPLE_KEYS = ("columns", "drop")
 _SET_ELSEWHERE = ("data", "alpha", "criterion", "method", "ridge", "penalty", "resamples", "fdr")
 # The groups of keys that are the arguments of a public function, and its name.
 PROCEDURES = {"selection": "select", "testing": "edge_tests", "resampling": "bootstrap"}
@@ -31,6 +33,8 @@ def keys(group: str, choice: Mapping[str, Any], method: str) -> dict[str, Key]:
     if not callable(found := target(group, choice, method)):
         return {}
     own = keys_of(found, skip=("variables", "dtype") if is_our_dataset(choice) else ())
+    if group == "dataset" and is_example(choice):
+        return own | {key: keys_of(ReadOptions)[key] for key in EXAMPLE_KEYS}
     is_function = group == "solver" and not isinstance(found, type)
     # A solver function's first three arguments are the problem.
     return dict([*own.items()][3:]) if is_function else own
@@ -38,6 +42,10 @@ def keys(group: str, choice: Mapping[str, Any], method: str) -> dict[str, Key]:
 
 def is_our_dataset(choice: Mapping[str, Any]) -> bool:
     return choice.get("name") in registry.BUILT_IN["dataset"]
+
+
+def is_example(choice: Mapping[str, Any]) -> bool:
+    return "_target_" not in choice and choice.get("name") in ("khan", "nitime_roi", "sachs")
 
 
 def procedure_keys(group: str) -> dict[str, Key]:

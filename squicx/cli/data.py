@@ -91,9 +91,15 @@ def load(config: Config, **changes: Any) -> Data:
         return _read(settings)
     if "seed" in keys:
         settings.setdefault("seed", config.seed)
+    is_example = choices.is_example(config.dataset)
+    chosen = {key: settings.pop(key, None) for key in choices.EXAMPLE_KEYS if is_example}
     made = choices.target("dataset", config.dataset, config.method)(**settings)
     if isinstance(made, datasets.Example):
         table = Table(made.samples, [*map(str, made.names)], labels=made.labels)
+        if any(value is not None for value in chosen.values()):
+            from squicx.io.variables import narrowed
+
+            table = narrowed(table, ReadOptions(**chosen))
         if made.labels is not None and as_words(config.covariates) == [LABELS]:
             table = _with_labels_as_covariate(table)
         return Data(table.describe(), table)

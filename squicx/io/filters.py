@@ -7,18 +7,44 @@ import numpy as np
 import scipy.sparse as sp
 
 from squicx.errors import InputError
+from squicx.io.readers.cells import is_id_name
 from squicx.io.table import Table
 from squicx.problem.checks import find_cells, is_constant
 from squicx.problem.doubts import LEAST_TOP_COUNT
-from squicx.problem.samples import counted
+from squicx.problem.samples import counted, listed
 from squicx.protocol.sparse import row_indices
 from squicx.protocol.types import Array
 from squicx.runtime.run import spans
 
 RARE, LESS_VARIABLE = "rare", "less variable"
+_FEW_OUTAGES = 0.01
 _BLOCK_CELLS = 2**20
 # Variances that agree in this many bits are tied, whatever order their sums were taken in.
 _TIED_BITS = 32
+
+
+def with_values(table: Table, has_codes: bool) -> Table:
+    """A row with a label or an id and nothing else is not a sample, and must not count in n."""
+    values = table.values
+    if sp.issparse(values) or values.dtype.kind != "f" or not np.isnan(values[:, -2:]).any():
+        return table
+    is_gap = np.isnan(values)
+    ids = [k for k, name in enumerate(table.names[:2]) if is_id_name(name)]
+    if len(ids) < table.p - 1:
+        is_gap[:, ids] = True
+    if not len(empty := np.flatnonzero(is_empty := is_gap.all(axis=1))):
+        return table
+    # A sensor's rare outages, written as a code, keep their place in the series and hardly move n.
+    if has_codes and len(empty) < _FEW_OUTAGES * table.n:
+        note = f"Kept {counted(len(empty), 'sample')} with no values, fewer than 1 in 100."
+        return replace(table, notes=(*table.notes, note))
+    if is_empty.all():
+        raise InputError("No sample has a value. Check dataset.samples and dataset.missing_code.")
+    note = (
+        f"Left out {counted(len(empty), 'sample')} with no values: "
+        f"{listed(map(table.row, empty[:3]))}{' and others' if len(empty) > 3 else ''}."
+    )
+    return replace(table.take(np.flatnonzero(~is_empty)), notes=(*table.notes, note))
 
 
 def prevalent(table: Table, share: float) -> Table:

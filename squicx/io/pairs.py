@@ -12,7 +12,7 @@ from squicx.io.atomic import unguarded
 from squicx.io.readers.cells import Notation, Row, parse_number
 from squicx.io.readers.delimited import split_lines
 from squicx.io.readers.opening import Opened, open_file, text_lines
-from squicx.io.readers.tables import workbook_rows
+from squicx.io.readers.workbooks import workbook_rows
 from squicx.io.reading import naming_file
 from squicx.io.table import ReadOptions
 from squicx.problem.penalty import Penalty, Variable
@@ -83,7 +83,7 @@ def read_graph(path: str | os.PathLike[str], names: Collection[str] | None = Non
 def _rows(path: Path) -> list[Row]:
     options = ReadOptions()
     opened = open_file(path, options.size_limit)
-    if opened.suffix == ".xlsx":
+    if opened.suffix == ".xlsx" or opened.start().startswith(b"\xd0\xcf\x11\xe0"):
         found, separator = workbook_rows(opened, options, []), ""
         rows = [(line, [cell.strip() for cell in cells]) for line, cells in found]
     else:

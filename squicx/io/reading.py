@@ -13,16 +13,17 @@ import numpy as np
 import scipy.sparse as sp
 
 from squicx.errors import DataWarning, InputError
-from squicx.io import annotations, covariates, filters, suspicions, transforms
+from squicx.io import annotations, covariates, dates, filters, suspicions, transforms
+from squicx.io.layouts.known import OF_SHEETS
+from squicx.io.matrices import as_covariance
 from squicx.io.readers.cells import parse_number
 from squicx.io.readers.formats import find_reader
 from squicx.io.readers.omics import read_classes
 from squicx.io.readers.opening import BYTES_A_NAME, Opened, open_file
 from squicx.io.readers.sheet import Sheet
 from squicx.io.table import ReadOptions, Table, as_words
-from squicx.io.variables import choose, matching
+from squicx.io.variables import OTHER_SAMPLES, choose
 from squicx.problem.checks import find_cells
-from squicx.problem.precomputed import looks_like_covariance
 from squicx.problem.prepare import Covariance
 from squicx.problem.samples import counted
 from squicx.protocol.types import Array
@@ -35,7 +36,7 @@ _COMMAND_KEY = re.compile(rf"(?<![^ ])dataset\.({'|'.join(_OPTIONS)})\b(?:=([a-z
 # What pandas takes for a sparse column, however empty.
 _BYTES_A_SPARSE_COLUMN = 1500
 _ASKED_FOR = {"dropped", "not chosen", "row labels", "class labels", "covariates"}
-_ASKED_FOR |= {"annotations", filters.RARE, filters.LESS_VARIABLE}
+_ASKED_FOR |= {"annotations", filters.RARE, filters.LESS_VARIABLE, OTHER_SAMPLES}
 
 
 def read(path: str | os.PathLike[str], **options: Any) -> Any:
@@ -44,7 +45,9 @@ def read(path: str | os.PathLike[str], **options: Any) -> Any:
     These options say how to read it: `transpose`, `columns`, `drop`, `missing_code`, `n_samples`,
     `sheet`, `key`, `labels`, `rename_duplicates`, `header`, `skip_rows`, `separator`, `decimal`,
     `encoding` and `max_size`. A covariance matrix needs `n_samples`, and comes back as a
-    `Covariance`.
+    `Covariance`. `samples` names the samples to keep, as `columns` does the variables.
+    `long=(sample, variable, value)` names the columns of a table in long form. `levels` lists
+    answers in words, lowest first, which are coded from 1.
 
     These then apply, in this order:
 
@@ -138,19 +141,25 @@ def _read_table(path: Path, options: ReadOptions, is_for_frame: bool) -> Table:
         sheet = find_reader(opened)(opened, options)
         if not sheet.values.shape[0]:
             raise InputError("There are no rows of data.")
-        _check_named_size(opened, sheet, options, is_for_frame)
+        opened.check_table(sheet.values.shape, getattr(sheet.values, "nnz", None))
         _blank_codes(sheet, options.missing_codes)
-        if covariance := _as_covariance(sheet, options):
+        with np.errstate(all="ignore"):  # Infinite values are refused later, with their place.
+            for recognise in OF_SHEETS:
+                recognise(sheet, options)
+        _check_named_size(opened, sheet, options, is_for_frame)
+        if covariance := as_covariance(sheet, options):
             table = _with_annotations(covariance, sheet, path, options)
             return annotations.with_groups(_refined(table, opened, options, is_for_frame))
-        table = _with_class_file(choose(sheet, options), options)
-        table = _with_annotations(table, sheet, path, options)
+        _read_class_file(sheet, options)
+        table = _with_annotations(choose(sheet, options), sheet, path, options)
         _refuse_infinite(table)
+        table = filters.with_values(table, has_codes=bool(options.missing_codes))
+        table = dates.in_order(table, options.transform == "returns")
         found = [*suspicions.missing_code_warnings(table)]
         if not (options.transpose or sheet.has_variables_in_rows):
             found += suspicions.row_id_warnings(table)
         if options.transpose is None and sheet.has_variables_in_rows is None:
-            found += suspicions.orientation_warnings(table)
+            found += suspicions.orientation_warnings(table, sheet)
         table = replace(table, warnings=(*table.warnings, *found))
         table = _refined(table, opened, options, is_for_frame)
         return covariates.described(annotations.with_groups(table))
@@ -159,11 +168,18 @@ def _read_table(path: Path, options: ReadOptions, is_for_frame: bool) -> Table:
 def _with_annotations(table: Table, sheet: Sheet, path: Path, options: ReadOptions) -> Table:
     if not (files := as_words(options.annotations)):
         return table
-    known = [*sheet.about_samples]
+    known, own = [*sheet.about_samples], table
+    table = replace(table, annotations={})
     for file in map(user_path, files):
+        if own.annotations and file.resolve() == path.resolve():
+            continue
         with naming_file(file):
             table, columns = annotations.annotated(table, sheet, file, path, options)
         known += columns
+    if own.annotations:  # The user's files come before what the format itself holds.
+        kept = np.isin(own.names, table.names)
+        more = {key: own.annotations[key][kept] for key in own.annotations}
+        table = replace(table, annotations=more | table.annotations)
     return annotations.checked(table, known, options)
 
 
@@ -207,7 +223,7 @@ def _check_named_size(
 ) -> None:
     """Only now is it known which side holds the variables, which are about to get names."""
     shape, stored = sheet.values.shape, sheet.values.nnz if sp.issparse(sheet.values) else None
-    is_turned = sheet.has_variables_in_rows if options.transpose is None else options.transpose
+    is_turned = sheet.is_turned(options)
     more = BYTES_A_NAME * (sum(shape) if is_turned else shape[1])
     # With `columns` or a filter, few of them may reach the frame.
     is_whole = not (as_words(options.columns) or _is_filtered(options))
@@ -226,78 +242,20 @@ def _blank_codes(sheet: Sheet, codes: list[str]) -> None:
         if sp.issparse(sheet.values) and number == 0:
             raise InputError("In a sparse matrix, dataset.missing_code cannot be 0.")
         stored = sheet.values.data if sp.issparse(sheet.values) else sheet.values
-        is_code = stored == number
+        # Stata and others may have kept -99.99 in single precision.
+        is_code = (stored == number) | (
+            stored == float(np.float32(number)) if number % 1 > 0 else False
+        )
         stored[is_code] = np.nan
         sheet.notes.append(
             f"Took {counted(int(is_code.sum()), 'cell')} of {number:.12g} as missing."
         )
 
 
-def _as_covariance(sheet: Sheet, options: ReadOptions) -> Table | None:
-    """The sheet as a covariance matrix, if it is one."""
-    is_declared = options.n_samples is not None
-    table = _square_table(sheet, options) if is_declared or not sp.issparse(sheet.values) else None
-    if table is None:
-        if is_declared:
-            raise InputError(
-                "dataset.n_samples goes with a covariance or correlation matrix, but this table "
-                "is not square. Complete the matrix, or leave the option out."
-            )
-        return None
-    values = table.values
-    if not sp.issparse(values):
-        is_gap = np.isnan(values)
-        if (is_gap ^ is_gap.T).sum() == values.size - len(values):  # Only one triangle is given.
-            values = np.where(is_gap, values.T, values)
-    is_labelled = table.row_names == table.names and not table.names[0].isdigit()
-    if is_declared or is_labelled or looks_like_covariance(values):
-        return _covariance_table(replace(table, values=values), sheet, options)
-    return None
-
-
-def _square_table(sheet: Sheet, options: ReadOptions) -> Table | None:
-    """All the sheet's numbers, if they form a square. A few columns may hold labels."""
-    height, width = sheet.values.shape
-    if sheet.has_variables_in_rows or not 1 < height <= width <= height + 5:
-        return None
-    whole = replace(options, columns=None, drop=None, transpose=False, labels=None)
-    whole = replace(whole, covariates=None, categorical=None)
-    try:
-        table = choose(replace(sheet, notes=[*sheet.notes], warnings=[*sheet.warnings]), whole)
-    except InputError:
-        if options.n_samples is not None:
-            raise
-        return None
-    return table if table.n == table.p else None
-
-
-def _covariance_table(table: Table, sheet: Sheet, options: ReadOptions) -> Table:
-    if options.n_samples is None:
-        raise InputError(
-            "This square, symmetric table looks like a covariance or correlation matrix. Give the "
-            "number of samples behind it as dataset.n_samples."
-        )
-    for name in ("transform", "min_prevalence", "covariates"):
-        if as_words(getattr(options, name)):
-            raise InputError(f"dataset.{name} applies to samples, not to a covariance matrix.")
-    names = table.row_names if sheet.header is None and table.row_names else table.names
-    count = Covariance(None, options.n_samples).n_samples
-    table = replace(table, names=names, row_names=None, labels=None, n_samples=count)
-    if chosen := matching(options.columns, table.names, "columns"):
-        table = table.without(~np.isin(np.arange(table.p), list(chosen)), "not chosen")
-    dropped = {names[k] for k in matching(options.drop, names, "drop")}
-    return table.without(np.array([name in dropped for name in table.names]), "dropped")
-
-
-def _with_class_file(table: Table, options: ReadOptions) -> Table:
-    if not str(options.labels).lower().endswith(".cls"):
-        return table
-    path = user_path(str(options.labels))
-    with naming_file(path):
-        labels = read_classes(path, options.size_limit)
-        if len(labels) != table.n:
-            raise InputError(f"There are {len(labels)} labels for {table.n} samples.")
-    return replace(table, labels=labels)
+def _read_class_file(sheet: Sheet, options: ReadOptions) -> None:
+    if options.class_file:
+        with naming_file(path := user_path(options.class_file)):
+            sheet.labels = read_classes(path, options.size_limit, sheet.warnings)
 
 
 def _refuse_infinite(table: Table) -> None:

@@ -62,6 +62,12 @@ class ReadOptions:
     covariates: Sequence[str] | str | None = None
     # Those of the covariates whose numbers stand for categories.
     categorical: Sequence[str] | str | None = None
+    # The sample, variable and value columns of a table in long form. False says that it is not one.
+    long: Sequence[str] | bool | str | None = None
+    # Answers in words, lowest first. They are coded from 1.
+    levels: Sequence[str] | str | None = None
+    # The samples to keep, written as `columns` is.
+    samples: Sequence[str] | str | None = None
 
     def __post_init__(self) -> None:
         for name in ("transpose", "header", "rename_duplicates"):
@@ -92,12 +98,31 @@ class ReadOptions:
                 raise InputError(
                     f"dataset.{name} takes the names of {kind}, not a {type(value).__name__}."
                 )
+        self._check_layout()
         named = spelled_out(self.covariates)
         for word in as_words(self.categorical):
             if word not in named and not named >= {part.strip() for part in word.split(",")}:
                 raise InputError(
                     f"dataset.categorical names {word!r}, so name it in dataset.covariates too."
                 )
+
+    def _check_layout(self) -> None:
+        columns, levels = self.long_columns, self.level_words
+        if (
+            self.long is not None
+            and self.long is not False
+            and not len(set(columns)) == len(columns) == 3
+        ):
+            raise InputError(
+                "dataset.long takes three different columns: the sample, the variable and the "
+                f"value, as in [date,ticker,close]. It was given {self.long!r}."
+            )
+        distinct = {" ".join(level.split()).casefold() for level in levels} - {""}
+        if self.levels is not None and not 2 <= len(distinct) == len(levels):
+            raise InputError(
+                "dataset.levels takes two or more different answers, lowest first, as in "
+                f"[never,sometimes,often]. It was given {self.levels!r}."
+            )
 
     def _check_pseudocount(self) -> None:
         number("dataset.pseudocount", self.pseudocount, 0)
@@ -118,6 +143,18 @@ class ReadOptions:
         return parse_size(self.max_size)
 
     @property
+    def class_file(self) -> str | None:
+        return str(self.labels) if str(self.labels).lower().endswith(".cls") else None
+
+    @property
+    def long_columns(self) -> list[str]:
+        return [] if self.long is False else _as_list(self.long)
+
+    @property
+    def level_words(self) -> list[str]:
+        return _as_list(self.levels)
+
+    @property
     def missing_codes(self) -> list[str]:
         return as_words(self.missing_code)
 
@@ -128,6 +165,11 @@ def as_words(option: Any) -> list[str]:
         return []
     is_single = np.isscalar(option) or isinstance(option, os.PathLike)
     return [str(option)] if is_single else list(map(str, option))
+
+
+def _as_list(option: Any) -> list[str]:
+    words = as_words(option)
+    return [word.strip() for word in words[0].split(",")] if len(words) == 1 else words
 
 
 def spelled_out(option: Any) -> set[str]:
@@ -148,7 +190,7 @@ class Table:
     is set, it is a covariance matrix. `labels` has a class for each sample, and `groups` one
     for each variable. Each of the `annotations` has text for each variable, "" where it is
     unknown. Each of the `covariates` has a value for each sample: floats with NaN in the gaps, or
-    text with None there.
+    text with None there. `dates` has each sample's date as it was written.
     """
 
     values: Any
@@ -162,6 +204,7 @@ class Table:
     warnings: tuple[str, ...] = ()
     annotations: dict[str, Array] = field(default_factory=dict)
     covariates: dict[str, Array] | None = None
+    dates: list[str] | None = None
 
     @property
     def n(self) -> int:
@@ -208,6 +251,18 @@ class Table:
             groups=None if self.groups is None else self.groups[kept],
             set_aside=(*self.set_aside, *aside),
             annotations={name: column[kept] for name, column in self.annotations.items()},
+        )
+
+    def take(self, rows: Array) -> "Table":
+        """Some of the samples, with all that belongs to them."""
+        return replace(
+            self,
+            values=self.values[rows],
+            row_names=self.row_names and [self.row_names[k] for k in rows],
+            labels=None if self.labels is None else self.labels[rows],
+            covariates=self.covariates
+            and {key: each[rows] for key, each in self.covariates.items()},
+            dates=self.dates and [self.dates[k] for k in rows],
         )
 
     def without_constant(self) -> "Table":

@@ -123,10 +123,7 @@ def _log_cpm(table: Table, sizes: Array, prior: float) -> tuple[Table, float]:
 
 def _returns(table: Table) -> Table:
     return replace(
-        table,
+        table.take(np.arange(1, table.n)),
         values=np.diff(np.log(table.values, dtype=float), axis=0),
-        row_names=table.row_names and table.row_names[1:],
-        labels=None if table.labels is None else table.labels[1:],
-        covariates=table.covariates and {name: each[1:] for name, each in table.covariates.items()},
         notes=(*table.notes, "Took log returns from each row to the next."),
     )

@@ -11,21 +11,20 @@ import scipy.sparse as sp
 
 from squicx.errors import InputError
 from squicx.io import covariates
+from squicx.io.dates import are_dates
 from squicx.io.readers.cells import is_date, is_id_name
 from squicx.io.readers.sheet import Sheet
 from squicx.io.table import ReadOptions, SetAside, Table, as_words, spelled_out
 from squicx.problem.samples import listed, numbered
 from squicx.protocol.types import Array
+from squicx.runtime.run import spans
 
 _INDEX_NAME = re.compile(r"|Unnamed: 0|\.\.\.1|row\.?names|__index_level_\d+__")
 _DATE_NAME = re.compile(r"(.*[ ._-])?(date|datetime|timestamp|datum|fecha)", re.IGNORECASE)
-_CHROMOSOME = {"chr", "chrom", "chromosome", "seqnames"}
-_COORDINATES = {*_CHROMOSOME, "start", "end", "length", "width"}
 _ROW_LABELS, _DROPPED, _NOT_CHOSEN = "row labels", "dropped", "not chosen"
 _COVARIATES = "covariates"
-# The rows in which HTSeq and STAR count the reads that belong to no gene.
-_TALLIES = {"__no_feature", "__ambiguous", "__too_low_aQual", "__not_aligned"}
-_TALLIES |= {"__alignment_not_unique", "N_unmapped", "N_multimapping", "N_noFeature", "N_ambiguous"}
+_BLOCK_CELLS = 2**16
+OTHER_SAMPLES = "samples not chosen"
 
 
 def choose(sheet: Sheet, options: ReadOptions) -> Table:
@@ -33,9 +32,7 @@ def choose(sheet: Sheet, options: ReadOptions) -> Table:
 
     With `annotations`, labels and covariates that the file lacks are left for a sample sheet.
     """
-    is_turned = bool(
-        sheet.has_variables_in_rows if options.transpose is None else options.transpose
-    )
+    is_turned = sheet.is_turned(options)
     counts = _count_numbers(sheet.values)
     names = _column_names(sheet, counts)
     reasons = _non_variables(sheet, names, counts, is_turned)
@@ -47,12 +44,13 @@ def choose(sheet: Sheet, options: ReadOptions) -> Table:
 
     # In a table that is turned, `drop` may name samples as well as variables.
     dropped = matching(options.drop, [*names, *variables] if is_turned else names, "drop")
+    of_file = [k for k in range(len(names)) if k not in reasons] if is_turned else None
     reasons |= {k: _DROPPED for k in dropped if k < len(names)}
     chosen = matching(options.columns, variables, "columns")
     left_out = dict.fromkeys(set(range(len(variables))) - chosen if chosen else (), _NOT_CHOSEN)
     if is_turned:
-        tallies = (k for k, name in enumerate(variables) if name in _TALLIES and not chosen)
-        left_out |= dict.fromkeys(tallies, "unassigned reads")
+        left_out |= _not_variables(sheet, variables, options)
+        reasons = _other_columns(names, reasons, options) | reasons
         left_out |= {k - len(names): _DROPPED for k in dropped if k >= len(names)}
     else:
         _keep_named(sheet, names, counts, reasons, options)
@@ -61,8 +59,10 @@ def choose(sheet: Sheet, options: ReadOptions) -> Table:
     (left_out if is_turned else reasons).update(dict.fromkeys(places.values(), _COVARIATES))
 
     columns = [k for k in range(len(names)) if k not in reasons]
-    rows = [k for k in range(sheet.values.shape[0]) if k not in left_out]
-    _refuse_strays(sheet, names, columns, left_out)
+    other_rows = set() if is_turned else _other_rows(sheet, names, row_names, options)
+    unread = other_rows | left_out.keys()
+    rows = [k for k in range(sheet.values.shape[0]) if k not in unread]
+    _refuse_strays(sheet, names, columns, unread)
     aside = [SetAside(names[k], why) for k, why in sorted(reasons.items()) if names[k]]
     aside += [SetAside(variables[k], why) for k, why in sorted(left_out.items())]
     if not columns or not rows:
@@ -81,17 +81,102 @@ def choose(sheet: Sheet, options: ReadOptions) -> Table:
         for name in covariates.wanted(options, {*places, *sheet.about_samples})
         if name in places or name in sheet.about_samples
     }
+    dates = _dates(sheet, reasons, sample_names, is_turned)
+    unique = _unique([variables[k] for k in kept], kept, sheet, is_turned, options)
     return Table(
         values=_by_columns(values.T if is_turned else values),
-        names=_unique([variables[k] for k in kept], kept, sheet, is_turned, options),
+        names=unique,
         row_names=[sample_names[k] for k in samples] if sample_names else None,
-        labels=_aligned(labels, samples, sheet, is_turned),
+        labels=_classes(sheet, samples, of_file, options)
+        if options.class_file
+        else _aligned(labels, samples, sheet, is_turned),
         groups=groups[kept] if groups is not None and len(groups) == len(variables) else None,
         set_aside=tuple(aside),
         notes=(*sheet.notes, *(["Took the file's rows as the variables."] if is_turned else [])),
         warnings=tuple(sheet.warnings),
         covariates=found_covariates or None,
+        dates=dates and [dates[k] for k in samples],
+        annotations={
+            name: np.array(cells, object)[kept]
+            for name, cells in sheet.about_variables.items()
+            if is_turned
+        },
     )
+
+
+def narrowed(table: Table, options: ReadOptions) -> Table:
+    """A table whose columns are all variables, after `columns` and `drop`."""
+    names = table.names
+    if chosen := matching(options.columns, names, "columns"):
+        table = table.without(~np.isin(np.arange(table.p), list(chosen)), _NOT_CHOSEN)
+    dropped = {names[k] for k in matching(options.drop, names, "drop")}
+    if dropped >= set(table.names):
+        raise InputError("dataset.drop leaves no variable. Name fewer there.")
+    return table.without(np.array([name in dropped for name in table.names]), _DROPPED)
+
+
+def _not_variables(sheet: Sheet, variables: list[str], options: ReadOptions) -> dict[int, str]:
+    """The rows that a layout rules out, less those that a word of `columns` asks for alone."""
+    rows = dict(sheet.row_annotations)
+    words = as_words(options.columns) if rows else []
+    if len(words) == 1 and words[0] not in variables:
+        words = [word.strip() for word in words[0].split(",")]
+    for word in words:
+        if (asked := matching([word], variables, "columns")) <= sheet.row_annotations.keys():
+            rows = {k: why for k, why in rows.items() if k not in asked}
+    return rows
+
+
+def _other_columns(
+    names: list[str], reasons: dict[int, str], options: ReadOptions
+) -> dict[int, str]:
+    """The samples of a turned table that `samples` leaves out."""
+    if not (chosen := matching(options.samples, names, "samples")):
+        return {}
+    return dict.fromkeys(set(range(len(names))) - chosen - reasons.keys(), OTHER_SAMPLES)
+
+
+def _other_rows(
+    sheet: Sheet, names: list[str], row_names: list[str] | None, options: ReadOptions
+) -> set[int]:
+    """The rows that `samples` leaves out. Without labels they go by an id, or from 0."""
+    if not as_words(options.samples):
+        return set()
+    count = sheet.values.shape[0]
+    if row_names is None and not sp.issparse(sheet.values):
+        row_names = next((sheet.text(k) for k, name in enumerate(names) if is_id_name(name)), None)
+    chosen = matching(options.samples, row_names or numbered(count), "samples")
+    sheet.notes.append(f"Kept the {len(chosen):,} of {count:,} samples that dataset.samples names.")
+    return set(range(count)) - chosen
+
+
+def _dates(
+    sheet: Sheet, reasons: dict[int, str], sample_names: list[str] | None, is_turned: bool
+) -> list[str] | None:
+    """A date for each of the file's samples, where it has them."""
+    if is_turned:
+        named = [name for k, name in enumerate(sample_names or ()) if k not in reasons]
+        return sample_names if named and are_dates(named) else None
+    if sample_names and are_dates(sample_names) and not sp.issparse(sheet.values):
+        return sample_names
+    dated = (k for k, why in sorted(reasons.items()) if why in ("dates or times", "dates"))
+    return next(map(sheet.text, dated), None)
+
+
+def _classes(
+    sheet: Sheet, samples: list[int], of_file: list[int] | None, options: ReadOptions
+) -> Array:
+    """A class file has a label for each of the file's samples, or else for each that is kept."""
+    assert sheet.labels is not None
+    of_file = list(range(sheet.values.shape[0])) if of_file is None else of_file
+    if len(sheet.labels) == len(of_file):
+        return sheet.labels[np.searchsorted(of_file, samples)]
+    if len(sheet.labels) != len(samples):
+        raise InputError(
+            f"{options.class_file}: There are {len(sheet.labels)} labels for "
+            f"{len(of_file)} samples."
+        )
+    return sheet.labels
 
 
 def _covariate_places(sheet: Sheet, names: list[str], options: ReadOptions) -> dict[str, int]:
@@ -175,7 +260,7 @@ def _non_variables(
         if len(words) > counts[k]:
             first = list(words.values())[:20]
             reasons[k] = "dates or times" if all(map(is_date, first)) else "text"
-            if counts[k] and 10 * counts[k] >= len(words):
+            if counts[k] and 10 * counts[k] >= len(words) and k not in sheet.annotations:
                 row, word = next(iter(words.items()))
                 sheet.warnings.append(
                     f"Column {names[k]!r} has {counts[k]:,} numbers, but more words, such as "
@@ -189,8 +274,6 @@ def _non_variables(
         if not is_turned:
             dated = (k for k, name in enumerate(names) if _DATE_NAME.fullmatch(name))
             reasons |= {k: "dates or times" for k in dated if k not in reasons}
-    if is_turned:
-        reasons |= dict.fromkeys(_coordinates(names), "genomic coordinates")
     unnamed = [k for k, name in enumerate(sheet.header or ()) if not name and k not in reasons]
     if unnamed:
         sheet.warnings.append(
@@ -198,13 +281,6 @@ def _non_variables(
             "names stand above the right columns."
         )
     return reasons | sheet.annotations
-
-
-def _coordinates(names: list[str]) -> list[int]:
-    """The columns in which featureCounts and the like place each gene. They are not samples."""
-    found = {k: name.lower() for k, name in enumerate(names) if name.lower() in _COORDINATES}
-    kinds = set(found.values())
-    return list(found) if kinds & _CHROMOSOME and kinds >= {"start", "end"} else []
 
 
 def _holds_row_labels(sheet: Sheet, column: int, is_turned: bool) -> bool:
@@ -256,7 +332,7 @@ def _labels(
     sheet: Sheet, names: list[str], reasons: dict[int, str], options: ReadOptions
 ) -> Array | None:
     wanted = options.labels
-    if wanted is None or str(wanted).lower().endswith(".cls"):
+    if wanted is None or options.class_file:
         return sheet.labels
     if wanted in sheet.about_samples:
         return sheet.about_samples[wanted]
@@ -266,7 +342,7 @@ def _labels(
         known = listed([*sheet.about_samples] or filter(None, names), 12)
         raise InputError(f"dataset.labels names {wanted!r}, which is not among {known}.")
     reasons[names.index(wanted)] = "class labels"
-    return np.array(sheet.text(names.index(wanted)))
+    return np.array(sheet.written_text(names.index(wanted)))
 
 
 def _aligned(labels: Array | None, samples: list[int], sheet: Sheet, is_turned: bool) -> Any:
@@ -278,9 +354,7 @@ def _aligned(labels: Array | None, samples: list[int], sheet: Sheet, is_turned: 
     return labels[np.array(samples) - offset] if fits else None
 
 
-def _refuse_strays(
-    sheet: Sheet, names: list[str], columns: list[int], left_out: dict[int, str]
-) -> None:
+def _refuse_strays(sheet: Sheet, names: list[str], columns: list[int], left_out: set[int]) -> None:
     strays = [
         (row, k, word)
         for k in sheet.words.keys() & set(columns)
@@ -302,6 +376,12 @@ def _refuse_strays(
 def _part(values: Any, rows: list[int], columns: list[int]) -> Any:
     if sp.issparse(values):
         values = sp.csc_array(values)
+    elif len(columns) < values.shape[1] and values.flags.c_contiguous:
+        # Taking whole columns of a large table would pass over all of it once for each.
+        part, places = np.empty((len(rows), len(columns)), values.dtype, "F"), np.array(columns)
+        for a, b in spans(len(rows), _BLOCK_CELLS // values.shape[1] + 1):
+            part[a:b] = values[rows[a:b]].take(places, axis=1)
+        return part
     if len(columns) < values.shape[1]:
         values = values[:, columns]
     return values[rows] if len(rows) < values.shape[0] else values

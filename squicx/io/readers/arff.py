@@ -15,12 +15,13 @@ from squicx.io.table import ReadOptions, spelled_out
 _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 _ATTRIBUTE = re.compile(rf"@attribute\s+({_QUOTED}|[^\s{{]+)\s*(.+)", re.IGNORECASE)
 _VALUE = re.compile(rf"{_QUOTED}|[^\s,{{}}]+")
+_BEFORE_COMMENT = re.compile(rf"(?:{_QUOTED}|[^%])*+")
 _NUMERIC = ("numeric", "real", "integer")
 
 
 def read_arff(opened: Opened, options: ReadOptions) -> Sheet:
-    stripped = enumerate(map(str.strip, text_lines(opened, options.encoding, [])), 1)
-    lines = ((number, line) for number, line in stripped if line and line[0] != "%")
+    stripped = enumerate(map(_uncommented, text_lines(opened, options.encoding, [])), 1)
+    lines = ((number, line) for number, line in stripped if line)
     names, types = [], []
     for _, line in lines:
         if line.lower().startswith("@data"):
@@ -45,6 +46,11 @@ def read_arff(opened: Opened, options: ReadOptions) -> Sheet:
     if types[-1][0] == "{":
         sheet.labels = np.array(sheet.text(len(names) - 1))
     return sheet
+
+
+def _uncommented(line: str) -> str:
+    match = _BEFORE_COMMENT.match(line) if "%" in line else None
+    return (match[0] if match else line).strip()
 
 
 def _unquoted(text: str) -> str:

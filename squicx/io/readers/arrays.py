@@ -1,14 +1,14 @@
-"""Arrays from NumPy, SciPy and MATLAB, and Matrix Market files."""
+"""Arrays from NumPy and SciPy, files of several arrays, and Matrix Market files."""
 
 import io
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import IO, Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from squicx.errors import InputError, import_optional
+from squicx.errors import InputError
 from squicx.io.readers.opening import BYTES_A_NAME, Opened, open_file, text_lines
 from squicx.io.readers.sheet import Sheet
 from squicx.io.table import ReadOptions
@@ -66,81 +66,51 @@ def read_npz(opened: Opened, options: ReadOptions) -> Sheet:
         def load(key: str) -> Array:
             return _load_npy(archive.zip.open(f"{key}.npy"), opened)
 
-        sheet = _container_sheet(shapes, load, options.key)
+        sheet = container_sheet(shapes, load, options.key)
     if pickled:
         sheet.warnings.append(f"Did not load {listed(pickled)}, because squicx loads no pickles.")
     return sheet
 
 
-def read_matlab(opened: Opened, options: ReadOptions) -> Sheet:
-    from scipy.io import loadmat, whosmat
-
-    if opened.start().startswith(b"MATLAB 7.3"):
-        return _read_matlab_hdf5(opened, options)
-    with opened.stream() as stream:
-        contents = {key: (shape, kind) for key, shape, kind in whosmat(stream)}
-
-        def load(key: str) -> Any:
-            shape, kind = contents[key]
-            opened.check_table(shape, 0 if kind == "sparse" else None)
-            value = loadmat(stream, variable_names=[key])[key]
-            if kind == "cell":
-                return np.array([" ".join(map(str, np.ravel(cell))) for cell in value.ravel()])
-            return value
-
-        shapes = {
-            key: shape if kind not in ("cell", "char") else (math.prod(shape),)
-            for key, (shape, kind) in contents.items()
-            if kind not in ("struct", "object", "opaque", "function")
-        }
-        return _container_sheet(shapes, load, options.key)
-
-
-def _read_matlab_hdf5(opened: Opened, options: ReadOptions) -> Sheet:
-    h5py = import_optional("h5py", "formats", "Reading a MATLAB 7.3 file")
-    with opened.stream() as stream, h5py.File(stream, "r") as file:
-        shapes = {
-            key: item.shape[::-1]
-            for key, item in file.items()
-            if isinstance(item, h5py.Dataset)
-            and item.dtype.kind in "biuf"
-            and item.attrs.get("MATLAB_class") != b"char"
-        }
-
-        def load(key: str) -> Array:
-            opened.check_table(file[key].shape[::-1])
-            return file[key][()].T  # MATLAB stores columns first.
-
-        return _container_sheet(shapes, load, options.key)
-
-
-def _container_sheet(
+def container_sheet(
     shapes: Mapping[str, tuple[int, ...]], load: Callable[[str], Any], wanted: str | None
 ) -> Sheet:
-    """The one matrix among named arrays, with the names and labels that lie beside it."""
-    matrices = [key for key, shape in shapes.items() if len(shape) == 2 and min(shape) > 1]
-    usual = [key for key in matrices if key.lower() in _DATA_KEYS]
-    choice = [str(wanted)] if wanted is not None else usual or matrices
-    if len(choice) != 1 or choice[0] not in shapes:
-        held = listed((f"{key} {shape}" for key, shape in shapes.items()), 20) or "no array"
-        advice = "Name the data with dataset.key." if matrices else "The data must be a matrix."
-        raise InputError(f"The file holds {held}. {advice}")
-    sheet = _array_sheet(load(choice[0]))
-    if len(matrices) > 1 and wanted is None:
-        others = listed(key for key in matrices if key != choice[0])
-        sheet.notes.append(f"Read the array {choice[0]!r}. dataset.key can name {others}.")
+    """The one matrix among named arrays, with the names and labels that lie beside it.
 
-    def beside(keys: tuple[str, ...]) -> Array | None:
-        for key, shape in shapes.items():
-            if (
-                key.lower() in keys
-                and math.prod(shape) == max(shape, default=0) in sheet.values.shape
-            ):
-                found = np.ravel(load(key))
+    A key with dots is a path into a struct. `load` gives an array, or a sheet for a table.
+    """
+    notes: list[str] = []
+    warnings: list[str] = []
+    key = choose_array(shapes, wanted, ".", notes, warnings)
+    found = load(key)
+    sheet = found if isinstance(found, Sheet) else _array_sheet(found)
+    sheet.notes += notes
+    sheet.warnings += warnings
+    if isinstance(found, Sheet):
+        return sheet
+    parent = key.rpartition(".")[0]
+    vectors = [
+        (other, other.rpartition(".")[2].lower())
+        for place in dict.fromkeys([parent, ""])
+        for other, shape in shapes.items()
+        if other.rpartition(".")[0] == place
+        and math.prod(shape) == max(shape, default=0) in sheet.values.shape
+    ]
+
+    def beside(keys: Collection[str]) -> Array | None:
+        for other, name in vectors:
+            if name in keys:
+                found = np.ravel(load(other))
                 return np.char.decode(found, "utf-8") if found.dtype.kind == "S" else found
         return None
 
-    if (names := beside(_NAME_KEYS)) is not None:
+    names = beside(_NAME_KEYS)
+    if names is None and parent:  # Structs have no custom, so any list of distinct words may do.
+        lists = [np.ravel(load(other)) for other, _ in vectors if other.startswith(parent + ".")]
+        lists = [each for each in lists if each.dtype.kind == "U" and len(set(each)) == len(each)]
+        lists = [each for each in lists if len(each) == sheet.values.shape[1]]
+        names = lists[0] if len(lists) == 1 else None
+    if names is not None:
         words = [str(name).strip() for name in names]
         if len(names) == sheet.values.shape[1]:
             sheet.header, sheet.has_variables_in_rows = words, False
@@ -148,6 +118,37 @@ def _container_sheet(
             sheet.row_names, sheet.has_variables_in_rows = words, True
     sheet.labels, sheet.groups = beside(_LABEL_KEYS), beside(("groups",))
     return sheet
+
+
+def choose_array(
+    shapes: Mapping[str, tuple[int, ...]],
+    wanted: str | None,
+    joint: str,
+    notes: list[str],
+    warnings: list[str],
+) -> str:
+    """The key that was asked for, or that of the matrix. `joint` separates the parts of a path."""
+    matrices = [key for key, shape in shapes.items() if len(shape) == 2 and min(shape) > 1]
+    outer = [key for key in matrices if joint not in key] or matrices
+    usual = [key for key in outer if key.rpartition(joint)[2].lower() in _DATA_KEYS]
+    choice = usual or outer
+    if wanted is not None:
+        inner = [key for key in shapes if key.endswith(f"{joint}{wanted}")]
+        inner += [key for key in matrices if key.startswith(f"{wanted}{joint}")]
+        choice = [str(wanted)] if str(wanted) in shapes else inner
+    if len(choice) != 1:
+        held = listed((f"{key} {shape}" for key, shape in shapes.items()), 20) or "no array"
+        advice = "Name the data with dataset.key." if matrices else "The data must be a matrix."
+        raise InputError(f"The file holds {held}. {advice}")
+    key = choice[0]
+    if wanted is None and (others := [other for other in matrices if other != key]):
+        has_larger = any(math.prod(shapes[other]) > math.prod(shapes[key]) for other in others)
+        (warnings if has_larger and not usual else notes).append(
+            f"Read the array {key!r}. dataset.key can name {listed(others)}."
+        )
+    elif joint in key:
+        notes.append(f"Read the array {key!r}.")
+    return key
 
 
 def _array_sheet(values: Any) -> Sheet:

@@ -24,7 +24,7 @@ _DRESSED = re.compile(
     r"(\(?)([-+]?)[$€£¥]? ?(-?[\d.,][\d.,' ]*(?:[eEdD][-+]?\d+)?) ?([$€£¥%]?)([-)]?)"
 )
 _BODIES = {
-    point: re.compile(
+    point[-1]: re.compile(
         rf"-?(\d+|[1-9]\d{{0,2}}([{other}' ]\d{{3}})+|[1-9]\d?({other}\d\d)+{other}\d{{3}})?"
         rf"({point}\d*)?([eEdD][-+]?\d+)?"
     )
@@ -56,9 +56,15 @@ def is_id_name(name: str) -> bool:
     return _ID_NAME.fullmatch(name) is not None
 
 
+def plain_word(cell: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", cell).split()).casefold()
+
+
 def parse_number(cell: str, decimal: str) -> float | None:
     """The value of a number in any common dress, such as "(1 234,5)", or None."""
     text = unicodedata.normalize("NFKC", cell).strip()
+    if text[:1].isalpha() and text[0] not in "iI":
+        return None
     match = _DRESSED.fullmatch(
         text.replace("\u2212", "-").replace("\u2013", "-").replace("\u2019", "'")
     )
@@ -67,7 +73,7 @@ def parse_number(cell: str, decimal: str) -> float | None:
         return (-math.inf if text[0] == "-" else math.inf) if is_infinite else None
     opening, sign, body, unit, closing = match.groups()
     body = body.strip()
-    if bool(opening) != (closing == ")") or not _BODIES[re.escape(decimal)].fullmatch(body):
+    if bool(opening) != (closing == ")") or not _BODIES[decimal].fullmatch(body):
         return None
     body = re.sub(r"[.' ]" if decimal == "," else r"[,' ]", "", body).replace(",", ".")
     try:
@@ -93,7 +99,8 @@ class Notation:
     @classmethod
     def of(cls, options: ReadOptions) -> "Notation":
         decimal = "," if options.decimal in (",", "comma") else "."
-        return cls(decimal, _MISSING | {code.strip().lower() for code in options.missing_codes})
+        missing = _MISSING - set(map(plain_word, options.level_words))
+        return cls(decimal, missing | {code.strip().lower() for code in options.missing_codes})
 
     def is_missing(self, cell: str) -> bool:
         return cell.strip().lower() in self.missing

@@ -11,6 +11,9 @@ from squicx.io.readers.cells import Row, is_number
 SEPARATORS = "\t;|, "
 _NAMED = {"tab": "\t", "\\t": "\t", "semicolon": ";", "pipe": "|", "comma": ",", "space": " "}
 _SNIFFED_LINES, _SNIFFED_CHARACTERS = 60, 1000
+_LONGEST_CELL, _TITLE_LINES = 5000, 8
+_QUOTED = re.compile(r'"[^"]*"')
+_OPENS_CELL = re.compile(r'(^|[\t;|,])"[^"]*$')
 _DECLARATION = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
 
 
@@ -21,16 +24,35 @@ def split_lines(
 
     With `of_names`, the cells are not expected to be numbers.
     """
-    head = list(islice(lines, skip, skip + _SNIFFED_LINES))
+    head, records = _first_records(islice(lines, skip, None))
     if head and (declared := _DECLARATION.fullmatch(head[0])):
         separator, head[0] = separator or declared[1], "\n"
-    separator = _NAMED.get(separator, separator) if separator else _find_separator(head, of_names)
+    separator = (
+        _NAMED.get(separator, separator) if separator else _find_separator(records, of_names)
+    )
     if len(separator) != 1 or separator in '"\r\n':
         raise InputError(
             "dataset.separator must be one character, or tab, comma, semicolon, pipe or space, "
             f"not {separator!r}."
         )
     return _rows(chain(head, lines), separator, skip), separator
+
+
+def _first_records(lines: Iterator[str]) -> tuple[list[str], list[str]]:
+    """The first lines, and the same with each quoted cell that spans several put on one."""
+    head: list[str] = []
+    records: list[str] = []
+    while len(records) < _SNIFFED_LINES and (line := next(lines, None)) is not None:
+        parts = [line]
+        if line.count('"') % 2 and _OPENS_CELL.search(line.replace('""', "")):
+            for part in islice(lines, _LONGEST_CELL):
+                parts.append(part)
+                if part.count('"') % 2:
+                    break
+        head += parts
+        whole = " ".join(part.rstrip("\r\n") for part in parts)
+        records += parts if len(parts) == 1 or whole.count('"') % 2 else [whole]
+    return head, records[:_SNIFFED_LINES]
 
 
 def _reader(lines: Iterable[str], separator: str) -> "csv._reader":  # type: ignore[name-defined]
@@ -40,14 +62,21 @@ def _reader(lines: Iterable[str], separator: str) -> "csv._reader":  # type: ign
 
 
 def _rows(lines: Iterable[str], separator: str, skipped: int) -> Iterator[Row]:
-    reader = _reader(lines, separator)
-    done = 0
+    lines, done = iter(lines), 0
     try:
-        for cells in reader:
-            if reader.line_num > done + 1 and _swallowed_rows(cells, separator):
+        for line in lines:
+            # This is quicker than csv, whose limit on a cell MaxQuant's lists of ids also pass.
+            if '"' not in line and separator != " " and (text := line.rstrip("\r\n")):
+                cells, count = text.split(separator), 1
+                if " " in text:
+                    cells = [cell.lstrip(" ") for cell in cells]
+            else:
+                reader = _reader(chain([line], lines), separator)
+                cells, count = next(reader), reader.line_num
+            if count > 1 and _swallowed_rows(cells, separator):
                 raise csv.Error
             yield skipped + done + 1, cells
-            done = reader.line_num
+            done += count
     except csv.Error:
         raise InputError(
             f"Row {skipped + done + 1} has a quotation mark that is not closed, or a cell that is "
@@ -63,18 +92,18 @@ def _swallowed_rows(cells: list[str], separator: str) -> bool:
 
 def _find_separator(head: list[str], of_names: bool) -> str:
     """The separator that leaves the most text in cells that are numbers."""
-    lines = [line for line in head if line.strip()]
-    lines = [line for line in lines if not line.startswith(("#", "```"))] or lines
+    filled = [line for line in head if line.strip()]
+    lines = [line for line in filled if not line.startswith(("#", "```"))] or filled
     whole = lines[len(lines) // 3 :]
     lines = [line[:_SNIFFED_CHARACTERS] for line in whole]
     if of_names:  # What a name holds inside its quotes separates nothing.
-        lines = [re.sub(r'"[^"]*"', "name", line) for line in lines]
+        lines = [_QUOTED.sub("name", line) for line in lines]
     digits = {}
     for separator in SEPARATORS:
         rows = [row for line in lines for row in _reader([line], separator) if len(row) > 1]
         if 2 * len(rows) >= len(lines):
             cells = [] if of_names else chain.from_iterable(rows)
-            digits[separator] = sum(len(cell.strip()) for cell in cells if is_number(cell))
+            digits[separator] = sum(len(c.strip()) for c in cells if is_number(c.rstrip("*")))
     if " " in digits and digits.keys() & set("\t;|"):
         # Blanks also cut numbers out of labels, such as "day 12".
         digits[" "] //= 3
@@ -84,7 +113,22 @@ def _find_separator(head: list[str], of_names: bool) -> str:
     # Cells may hold lists of long numbers, as featureCounts' exons do, but of uneven length.
     if digits.get("\t") and _is_even(whole, "\t") and not _is_even(whole, best) and best != " ":
         return "\t"
+    if not (of_names or _has_header(filled, best, best)):
+        return next((each for each in SEPARATORS[:-1] if _has_header(filled, each, best)), best)
     return best
+
+
+def _has_header(lines: list[str], separator: str, rival: str) -> bool:
+    """Whether it cuts a line of names, and each line under that, alike into three or more."""
+    bare = [_QUOTED.sub("x", line) if '"' in line else line for line in lines]
+    counts = [len(line.split()) - 1 if separator == " " else line.count(separator) for line in bare]
+    start = next((k for k, count in enumerate(counts[:_TITLE_LINES]) if count == counts[-1]), -1)
+    if start < 0 or counts[-1] < 2 or len(counts) < start + 3 or len(set(counts[start:])) > 1:
+        return False
+    header = bare[start][:_SNIFFED_CHARACTERS]
+    cells = header.split(rival)
+    is_data = 2 * sum(map(is_number, cells)) >= len(cells)
+    return not (is_data or any(map(is_number, header.split(separator)[:-1])))
 
 
 def _is_even(lines: list[str], separator: str) -> bool:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from squicx.errors import InputError
-from squicx.io.readers import omics, tables
+from squicx.io.readers import biom, omics, tables, workbooks
 from squicx.io.readers.cells import Row, StoredNumber, is_date, is_id_name, is_number
 from squicx.io.readers.delimited import SEPARATORS, split_lines
 from squicx.io.readers.formats import find_reader
@@ -65,11 +65,13 @@ def read_grids(opened: Opened, options: ReadOptions, is_own: bool) -> Iterator[G
 
     The `options` are those of the data. `is_own` says that this is their file too.
     """
+    if opened.suffix == ".qza":
+        opened = biom.artifact_content(opened, ".tsv")
     reader = find_reader(opened)
     if reader in (tables.read_text, omics.read_gct):
         yield from _text_grids(opened, options.encoding)
     elif reader is tables.read_workbook:
-        for title, rows in tables.workbook_pages(opened, options if is_own else None):
+        for title, rows in workbooks.workbook_pages(opened, options if is_own else None):
             yield Grid(_kept(rows, opened), page=title)
     elif reader is tables.read_parquet:
         yield Grid(_kept(tables.parquet_rows(opened), opened))

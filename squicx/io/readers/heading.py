@@ -36,7 +36,10 @@ def find_heading(head: list[Row], notation: Notation, has_header: bool | None) -
     if not is_numeric.any():
         is_numeric = (kinds[1:] == _NUMBER).any(axis=0)
     if not is_numeric.any():
-        return Heading(None, 0) if has_header is False else Heading(0, 1)
+        # A table of words starts at its first full row.
+        filled = (kinds != _BLANK).sum(axis=1)
+        first = int((filled >= np.median(filled[len(rows) // 2 :]) - (filled > 2)).argmax())
+        return Heading(None, first) if has_header is False else Heading(first, first + 1)
     numbers, words = ((kinds[:, is_numeric] == kind).sum(axis=1) for kind in (_NUMBER, _WORD))
     start = _after_titles(rows, kinds, numbers, words)
     if has_header is False:

@@ -18,7 +18,7 @@ def read_image(opened: Opened, options: ReadOptions) -> Sheet:
         tags = re.findall(rb"<DataArray[^>]*>", opened.start(-1))
         shapes = (re.findall(rb'Dim\d="(\d+)"', tag) for tag in tags)
         opened.check_size(8 * sum(math.prod(map(int, shape)) for shape in shapes))
-    image = nibabel.load(opened.path, mmap=False)
+    image = _load(opened, nibabel)
     if isinstance(image, nibabel.GiftiImage):
         sheet = _gifti_sheet(image, nibabel)
     else:
@@ -30,6 +30,21 @@ def read_image(opened: Opened, options: ReadOptions) -> Sheet:
         sheet = _cifti_sheet(image, opened) if is_cifti else _volume(image, opened)
     sheet.has_variables_in_rows = False
     return sheet
+
+
+def _load(opened: Opened, nibabel: Any) -> Any:
+    """nibabel unpacks only some kinds of image, and knows them by their names."""
+    if opened.content is None:
+        return nibabel.load(opened.path, mmap=False)
+    if opened.suffix != ".nii":
+        kind = nibabel.GiftiImage if opened.suffix == ".gii" else nibabel.MGHImage
+    elif not nibabel.Nifti2Header.may_contain_header(start := opened.start()):
+        kind = nibabel.Nifti1Image
+    elif nibabel.Cifti2Header.may_contain_header(start):
+        kind = nibabel.Cifti2Image
+    else:
+        kind = nibabel.Nifti2Image
+    return kind.from_bytes(opened.content)
 
 
 def _gifti_sheet(image: Any, nibabel: Any) -> Sheet:

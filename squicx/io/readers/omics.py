@@ -16,7 +16,7 @@ from squicx.io.readers.opening import BYTES_A_NAME, Opened, open_file, text_line
 from squicx.io.readers.rows import read_body
 from squicx.io.readers.sheet import Sheet
 from squicx.io.table import ReadOptions
-from squicx.problem.samples import listed
+from squicx.problem.samples import listed, numbered
 from squicx.protocol.types import Array
 
 
@@ -67,7 +67,7 @@ def _about_samples(rows: Iterable[Row]) -> dict[str, Array]:
                 trait, colon, value = cell.partition(":")
                 if cell:
                     name = trait if colon else cells[0].partition(":")[0]
-                    traits.setdefault(name, {})[k] = value.strip() if colon else cell
+                    traits.setdefault(name.strip(), {})[k] = value.strip() if colon else cell
         elif key.startswith("!Sample_"):
             fields[key.removeprefix("!Sample_")] = dict(enumerate(cells))
     about: dict[str, dict[int, str]] = {}
@@ -103,7 +103,7 @@ def read_gct(opened: Opened, options: ReadOptions) -> Sheet:
     return replace(sheet, about_samples=about)
 
 
-def read_classes(path: Path, limit: float) -> Array:
+def read_classes(path: Path, limit: float, warnings: list[str]) -> Array:
     """The labels in a GSEA class file, which gives them as names or as numbers from 0."""
     rows = [line.split() for line in text_lines(open_file(path, limit), None, []) if line.strip()]
     if len(rows) < 3 or not rows[1][0].startswith("#"):
@@ -111,12 +111,20 @@ def read_classes(path: Path, limit: float) -> Array:
     classes = " ".join(rows[1]).lstrip("#").split()
     labels = [label for row in rows[2:] for label in row]
     if set(labels) <= set(map(str, range(len(classes)))) and not set(labels) <= set(classes):
+        if (order := [*dict.fromkeys(labels)]) != numbered(len(order)):
+            first = next(k for k, label in enumerate(order) if label != str(k))
+            warnings.append(
+                f"In {path.name}, the label {order[first]} was taken as "
+                f"{classes[int(order[first])]!r}, by its number, as GenePattern does. GSEA goes by "
+                f"first appearance, and would take it as {classes[first]!r}. If that is meant, "
+                "write the classes' names in place of the numbers."
+            )
         labels = [classes[int(label)] for label in labels]
     return np.array(labels)
 
 
 def refuse_classes(opened: Opened, options: ReadOptions) -> Sheet:
-    count = len(read_classes(opened.path, opened.limit))
+    count = len(read_classes(opened.path, opened.limit, []))
     raise InputError(
         f"This class file holds the labels of {count} samples, and no measurements. Name the GCT "
         "file that goes with it, and give this one as dataset.labels."

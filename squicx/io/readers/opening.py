@@ -6,6 +6,7 @@ import gzip
 import io
 import lzma
 import math
+import re
 import zipfile
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -22,6 +23,12 @@ _PACKERS: dict[bytes, Callable[..., Any]] = {
     **{b"BZh%d1AY" % level: bz2.open for level in range(1, 10)},
 }
 _PACKED_SUFFIXES = (".gz", ".bz2", ".xz")
+_OTHER_ARCHIVES = {
+    "content.xml": "an OpenDocument file",
+    "xl/workbook.bin": "a binary xlsb workbook",
+    "word/document.xml": "a Word document",
+    "Index/Document.iwa": "a file of Apple's Numbers",
+}
 _PIECE = 2**22
 # Beyond this, a packed file is measured before any of it is kept.
 _KEPT_UNMEASURED = 2**27
@@ -125,7 +132,7 @@ def _stated_size(path: Path) -> int:
 
 
 def _open_archive(opened: Opened) -> Opened:
-    """A workbook, an npz file, or a zip of one file, whatever its name says."""
+    """A workbook, an npz file, a QIIME 2 artifact or a zip of one file, whatever its name."""
     path, limit = opened.path, opened.limit
     with opened.stream() as stream, zipfile.ZipFile(stream) as archive:
         # zipfile never unpacks more than a member's stated size.
@@ -134,6 +141,13 @@ def _open_archive(opened: Opened) -> Opened:
         names = [name for name in names if not name.endswith(("/", ".DS_Store"))]
         if "xl/workbook.xml" in names:
             return Opened(path, ".xlsx", limit, opened.content)
+        if any(re.fullmatch(r"[^/]+/metadata\.yaml", name) for name in names) and any(
+            re.fullmatch(r"[^/]+/VERSION", name) for name in names
+        ):
+            return Opened(path, ".qza", limit, opened.content)
+        for member, kind in _OTHER_ARCHIVES.items():
+            if member in names:
+                raise InputError(f"This is {kind}. Save the table as CSV or xlsx.")
         if names and all(name.endswith(".npy") for name in names):
             return Opened(path, ".npz", limit, opened.content)
         if len(names) != 1:
@@ -142,7 +156,7 @@ def _open_archive(opened: Opened) -> Opened:
                 "spreadsheet, save it as xlsx or CSV."
             )
         inner = Opened(path, Path(names[0]).suffix.lower(), limit, archive.read(names[0]))
-    is_container = inner.suffix in (".xlsx", ".npz") and opened.content is None
+    is_container = inner.suffix in (".xlsx", ".npz", ".qza") and opened.content is None
     return _open_archive(inner) if is_container else inner
 
 

@@ -1,24 +1,26 @@
 """Rows of cells, from text or from a workbook, as a `Sheet`."""
 
 import re
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 
 import numpy as np
 
 from squicx.errors import InputError
+from squicx.io.layouts.draft import Draft
+from squicx.io.layouts.known import OF_ROWS
 from squicx.io.readers.cells import Notation, Row, find_decimal, is_number
-from squicx.io.readers.heading import extent, find_heading
+from squicx.io.readers.heading import extent
 from squicx.io.readers.opening import BYTES_A_NAME, check_table
 from squicx.io.readers.sheet import Sheet
 from squicx.io.table import ReadOptions, spelled_out
 from squicx.problem.samples import counted, listed
-from squicx.protocol.types import Array
 
 _HEAD_ROWS, _HEAD_CELLS = 200, 2**20
 _SAMPLED_CELLS = 20_000
 _CHUNK_CELLS = 2**16
+_RECENT_ROWS, _WIDEST_OF_WORDS = 30, 5000
 _SUMMARY = re.compile(
     r"(grand |sub)?(totals?|sum|summe|gesamt|mean|average|median|sd|std|stdev)\b\W*", re.IGNORECASE
 )
@@ -27,9 +29,20 @@ _SUMMARY = re.compile(
 def read_grid(rows: Iterable[Row], options: ReadOptions, separator: str = "") -> Sheet:
     """Find the table among the rows. `separator` is empty for a workbook."""
     filled = (row for row in rows if any(map(str.strip, row[1])))
-    head = _head(filled)
+    draft = Draft(_head(filled), filled, separator, options)
+    for recognise in OF_ROWS:
+        recognise(draft)
+    sheet = _read_draft(draft)
+    sheet.notes += draft.notes
+    sheet.warnings += draft.warnings
+    for finish in draft.finishes:
+        finish(sheet)
+    return sheet
+
+
+def _read_draft(draft: Draft) -> Sheet:
+    head, heading, options, separator = draft.head, draft.heading, draft.options, draft.separator
     notation = Notation.of(options)
-    heading = find_heading(head, notation, options.header)
     body = head[heading.data :]
     if not body:
         raise InputError("There is a header, but no rows of data under it.")
@@ -44,9 +57,9 @@ def read_grid(rows: Iterable[Row], options: ReadOptions, separator: str = "") ->
         width = max(width, *(len(cells) for _, cells in body))
     above = heading.data if heading.names is None else heading.names
     under = head[above + 1 : heading.data]
-    data: Iterable[Row] = chain(body, filled)
+    data: Iterable[Row] = chain(body, draft.rest)
     written: dict[tuple[int, int], str] = {}
-    if covariates := spelled_out(options.covariates):
+    if covariates := {*spelled_out(options.covariates), *options.long_columns[:2]}:
         # With samples in columns, a row of their batches looks like a row of units.
         named = [row for row in under if options.transpose and _label(row) in covariates]
         under = [row for row in under if row not in named]
@@ -133,7 +146,7 @@ def read_body(
     words: dict[int, dict[int, str]] = defaultdict(dict)
     lines: list[int] = []
     first_cells: list[str] = []
-    parts: list[Array] = [np.empty((0, width))]
+    table = np.empty((0, width))
     # Columns with words are converted apart, so that the others take the quick way.
     is_wordy, texts = np.arange(width) == 0, 0
     while chunk := list(islice(even, _CHUNK_CELLS // width + 1)):
@@ -148,10 +161,14 @@ def read_body(
         for row, column in np.argwhere(is_word).tolist():
             words[column][len(lines) + row] = cells[row, column].strip()
         is_wordy |= is_word.any(axis=0)
-        parts.append(values)
+        if (end := len(lines) + len(chunk)) > len(table):
+            # Growing in place spares a large table a second copy.
+            table.resize((end + end // 8, width), refcheck=False)
+        table[len(lines) : end] = values
         lines += [line for line, _ in chunk]
         first_cells += map(str.strip, cells[:, 0])
-    sheet = Sheet(np.vstack(parts), None, dict(words), first_cells, lines=lines)
+    table.resize((len(lines), width), refcheck=False)
+    sheet = Sheet(table, None, dict(words), first_cells, lines=lines)
     sheet.notes += notation.notes()
     if remarks:
         sheet.notes.append(f"Skipped {_quoted(remarks)}, with a remark and no data.")
@@ -165,14 +182,17 @@ def _evened(
 ) -> Iterator[Row]:
     """The rows, each `width` long. Comments and footnotes go to `remarks`."""
     held: list[Row] = []  # Rows of one word are footnotes only if no data follow.
+    recent: deque[list[str]] = deque(maxlen=_RECENT_ROWS if width <= _WIDEST_OF_WORDS else 0)
     for row in rows:
         cells = row[1]
         if cells[0].startswith("#") and (len(cells) != width or not any(cells[1:])) and width > 1:
             remarks.append(row)
             continue
         held.append(row)
-        if width > 1 and (len(cells) != width or not cells[-1]) and _is_footnote(cells):
+        is_cut = width > 1 and (len(cells) != width or not cells[-1])
+        if is_cut and _is_footnote(cells) and not _repeats_answers(cells, recent):
             continue
+        recent.append(cells)
         for line, cells in held:
             if len(cells) > width and extent(cells) > width:
                 raise InputError(
@@ -184,6 +204,12 @@ def _evened(
             yield line, cells if len(cells) == width else (cells + [""] * width)[:width]
         held.clear()
     remarks += held
+
+
+def _repeats_answers(cells: list[str], recent: Iterable[list[str]]) -> bool:
+    """Answers in words, with the last left blank, are not a footnote."""
+    words = set(map(str.strip, cells[1:])) - {""}
+    return bool(words) and any(not words.isdisjoint(row[1:]) for row in recent)
 
 
 def _is_footnote(cells: list[str]) -> bool:

@@ -4,6 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import scipy.sparse as sp
+
+from squicx.io.table import ReadOptions
 from squicx.protocol.types import Array
 
 
@@ -34,8 +37,32 @@ class Sheet:
     warnings: list[str] = field(default_factory=list)
     # Those of `about_samples` that the format says are categories, even if they look like numbers.
     categories: set[str] = field(default_factory=set)
-    # The covariates' cells as they were written, by the file's row number and by column.
+    # The cells of covariates and keys as they were written, by the file's row number and by column.
     written: dict[tuple[int, int], str] = field(default_factory=dict)
+    # Rows that the layout says are not variables, each with the reason.
+    row_annotations: dict[int, str] = field(default_factory=dict)
+    # Text that the format keeps about the variables, with a cell for each row.
+    about_variables: dict[str, list[str]] = field(default_factory=dict)
+    # Whether the layout shows it to be a matrix of correlations.
+    is_matrix: bool = False
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is a dense table whose rows may be anything."""
+        return not (sp.issparse(self.values) or self.has_variables_in_rows or self.is_matrix)
+
+    def is_turned(self, options: ReadOptions) -> bool:
+        return bool(self.has_variables_in_rows if options.transpose is None else options.transpose)
+
+    def become(self, values: Any, header: list[str] | None, row_names: list[str] | None) -> None:
+        """Take on another shape, and forget all that belonged to the old rows and columns."""
+        new = Sheet(values, header, row_names=row_names, notes=self.notes, warnings=self.warnings)
+        vars(self).update(vars(new))
+
+    def written_text(self, column: int) -> list[str]:
+        """As `text`, but a key such as NA or 007 stays as it was written."""
+        cells = enumerate(self.text(column))
+        return [self.written.get((self.line(row), column), cell).strip() for row, cell in cells]
 
     def line(self, row: int) -> int:
         return row + 1 if self.lines is None else self.lines[row]
