@@ -18,6 +18,11 @@ def as_covariance(sheet: Sheet, options: ReadOptions) -> Table | None:
     is_declared = options.n_samples is not None
     table = _square_table(sheet, options) if is_declared or not sp.issparse(sheet.values) else None
     if table is None:
+        if sheet.is_matrix:
+            raise InputError(
+                "This is a matrix of correlations, but other columns or gaps keep it from being "
+                "square. Keep only the matrix, and give its sample size as dataset.n_samples."
+            )
         if is_declared:
             raise InputError(
                 "dataset.n_samples goes with a covariance or correlation matrix, but this table "

@@ -11,7 +11,7 @@ from squicx.io.table import Table
 from squicx.protocol.types import Array
 
 _SAMPLE_NAME = re.compile(r"(GSM|[SE]RR|TCGA-|sample[ ._-]?)\d", re.IGNORECASE)
-_MANY_ROWS = 500
+_MANY_ROWS, _MANY_COLUMNS = 500, 20
 _USUAL_CODES = (99, 999, 9999, 99999)
 _NINES = re.compile(r"9{2,}(\.9+)?|9\.99+")
 _FEATURE_NAME = re.compile(
@@ -31,7 +31,8 @@ def row_id_warnings(table: Table) -> list[str]:
         return []
     named = {k for k, name in enumerate(table.names) if is_id_name(name)}
     warnings = []
-    for k in sorted({*range(min(3, table.p)), table.p - 1} | set(sorted(named)[:5])):
+    likely = {0, min(1, table.p - 1), table.p - 1} | set(sorted(named)[:5])
+    for k in sorted({*range(min(_MANY_COLUMNS, table.p)), *likely}):
         column = table.values[:, k].astype(float)
         if runs := _counter_runs(column):
             warnings.append(
@@ -39,7 +40,7 @@ def row_id_warnings(table: Table) -> list[str]:
                 "but is used as a variable. To leave it out, name it in dataset.drop."
             )
             continue
-        if not np.isfinite(column).all() or (column % 1).any():
+        if k not in likely or not np.isfinite(column).all() or (column % 1).any():
             continue
         is_counter = table.n >= 8 and (np.diff(column) > 0).all()
         is_shuffled = table.n >= 20 and (np.diff(np.sort(column)) == 1).all()

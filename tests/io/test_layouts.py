@@ -256,6 +256,11 @@ SAME = {
     "stacked, wider": HEADER + BODY + "\nk,a,b,c,d,e,f\n" + "x,1,2,3,4,5,6\n" * 30,
     "no values": HEADER + "2023-12-31,,,,\n" + BODY + "2024-02-01,NA,NA,NA,NA\n",
     "a gap": HEADER + BODY.replace("\n2024-01-07", "\n\n2024-01-07"),
+    "no values, and remarks": "id,visit,"
+    + HEADER
+    + "\nP0,call,,,,,\n"
+    + "P1,x,"
+    + BODY.replace("\n2", "\nP1,x,2"),
     "groups above": ",Body,Body,Mind,Mind\n" + HEADER + BODY,
     "one column of yes and no": FRAME.assign(ill=np.where(X[:, 0] > 0, "yes", "no")).to_csv(),
     "two of TRUE and FALSE": FRAME.assign(a=X[:, 0] > 0, b=X[:, 1] > 0).to_csv(),

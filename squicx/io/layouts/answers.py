@@ -75,6 +75,11 @@ def in_words(sheet: Sheet, options: ReadOptions) -> None:
     if sheet.is_turned(options) and measured:
         return
     for codes, columns in scales:
+        if unasked := [names[k] for k in columns if not (is_most or names[k] in named)]:
+            sheet.notes.append(
+                f"To use the answers in {listed(unasked)} as variables, name them in "
+                "dataset.columns, or their words in dataset.levels."
+            )
         if columns := [k for k in columns if is_most or names[k] in named]:
             _code(sheet, names, codes, columns)
             measured += columns

@@ -120,6 +120,10 @@ def blank_diagonal(sheet: Sheet, options: ReadOptions) -> None:
                 f"entries reach {largest:g}. If they are Fisher z values, take their tanh, and "
                 "give the number of samples as dataset.n_samples. Covariances need their diagonal."
             )
+        for k in (*range(margin), *range(margin + p, width)):
+            if not np.isnan(column := sheet.values[:, k]).any():
+                is_index = k == 0 and not (column % 1).any()
+                sheet.annotations[k] = "row labels" if is_index else "beside the matrix"
         sheet.values = sheet.values.astype(float)
         sheet.values[:, margin : margin + p] = lower + lower.T + np.eye(p)
         for k in range(p):

@@ -39,9 +39,8 @@ def _labels(sheet: Sheet) -> Iterator[list[str]]:
     """The columns that may name the rows."""
     if sheet.row_names:
         yield sheet.row_names
-    for k in sorted(sheet.words):
-        if k < _LABEL_COLUMNS:
-            yield sheet.text(k)
+    for k in sorted(sheet.words)[:_LABEL_COLUMNS]:
+        yield sheet.text(k)
 
 
 def coordinates(sheet: Sheet, options: ReadOptions) -> None:

@@ -196,19 +196,23 @@ def _are_replicates(names: list[str], cells: list[str], width: int) -> bool:
 
 def row_of_codes(draft: Draft) -> None:
     """FRED-MD and FRED-QD say under the header how each series should be transformed."""
-    if draft.heading.names is None:
+    if draft.heading.names is None or draft.heading.data >= len(draft.head):
         return
     data = draft.heading.data
     rows = [cells for _, cells in draft.head[data:]]
-    count = next((k for k, cells in enumerate(rows[:5]) if not _has_codes(cells)), 0)
-    if not count or len(rows) < count + 3:
+    below = rows[_MOST_LEVELS : _MOST_LEVELS + 20]
+    columns = range(min(len(rows[0]), _COLUMNS_LOOKED_AT) if len(below) > 1 else 0)
+    dated = (k for k in columns if all(is_date(cell_at(cells, k)) for cells in below))
+    has_dates = (key := next(dated, None)) is not None
+    key = key or 0
+    if not (has_dates or (columns and all(cell_at(row, 0)[:4].isdecimal() for row in below))):
         return
-    below = rows[count : count + 20]
-    labels = [cell_at(cells, 0) for cells in rows[:count]]
-    if not all(is_date(cells[0]) or cells[0].strip()[:4].isdecimal() for cells in below):
+    count = next((k for k, cells in enumerate(rows) if not _has_codes(cells, key)), 0)
+    if not 0 < count <= _MOST_LEVELS:
         return
+    labels = [cell_at(cells, key) for cells in rows[:count]]
     are_named = all(_CODE_LABEL.fullmatch(label) or label.endswith(":") for label in labels)
-    are_unlike = all(is_date(cells[0]) and not _has_codes(["x", *cells[1:]]) for cells in below)
+    are_unlike = has_dates and not any(_are_codes(cells) for cells in below)
     if are_named or are_unlike:
         lines = listed(line for line, _ in draft.head[data : data + count])
         del draft.head[data : data + count]
@@ -218,11 +222,17 @@ def row_of_codes(draft: Draft) -> None:
         )
 
 
-def _has_codes(cells: list[str]) -> bool:
-    label = cell_at(cells, 0)
-    codes = [cell.strip() for cell in cells[1:] if not Notation().is_missing(cell)]
-    is_word = label[:1].isalpha() and not is_date(label)
-    return is_word and bool(codes) and all(re.fullmatch(r"\d\d?([.,]0+)?", code) for code in codes)
+def _has_codes(cells: list[str], key: int) -> bool:
+    label = cell_at(cells, key)
+    is_word = label[:1].isalpha() and not (is_date(label) or Notation().is_missing(label))
+    return is_word and _are_codes(cells)
+
+
+def _are_codes(cells: list[str]) -> bool:
+    numbers = [
+        parse_number(cell, ",") or parse_number(cell, ".") for cell in cells if is_number(cell)
+    ]
+    return bool(numbers) and all((number or 0) in range(100) for number in numbers)
 
 
 def numeric_ids(draft: Draft) -> None:

@@ -26,8 +26,8 @@ OF_ROWS: tuple[Callable[[Draft], None], ...] = (
 OF_SHEETS: tuple[Callable[[Sheet, ReadOptions], None], ...] = (
     long.widen,
     correlations.pairs,
-    correlations.blank_diagonal,
     correlations.bare_triangle,
+    correlations.blank_diagonal,
     features.coordinates,
     features.read_tallies,
     features.maxquant,

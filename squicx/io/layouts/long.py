@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from squicx.errors import InputError
 from squicx.io.dates import as_times
-from squicx.io.readers.cells import is_date, is_id_name
+from squicx.io.readers.cells import is_date, is_id_name, plain_word
 from squicx.io.readers.opening import BYTES_A_NAME, check_table
 from squicx.io.readers.sheet import Sheet
 from squicx.io.table import ReadOptions, as_words, spelled_out
@@ -51,6 +51,8 @@ def widen(sheet: Sheet, options: ReadOptions) -> None:
         options.size_limit, (len(row_names), len(names)), more=BYTES_A_NAME * len(row_names)
     )
     _refuse_repeats(sheet, rows * len(names) + columns, row_names, names)
+    for column, keys in ((sample, row_names), (variable, names)):
+        sheet.warnings += _spelling_warnings(header[column], keys)
     strays = sheet.words.get(value, {})
     if 0 < len(strays) < np.count_nonzero(~np.isnan(sheet.values[:, value])):
         row, word = next(iter(strays.items()))
@@ -99,6 +101,14 @@ def _keys(sheet: Sheet, column: int, header: list[str]) -> tuple[list[str], Arra
             "table in long form needs. Fill it in, or delete the row."
         )
     return _coded(cells)
+
+
+def _spelling_warnings(name: str, keys: list[str]) -> list[str]:
+    seen: dict[str, str] = {}
+    for key in keys:
+        if (other := seen.setdefault(plain_word(key).rstrip("."), key)) != key:
+            return [f"{name!r} has both {other!r} and {key!r}. If they are one, spell them alike."]
+    return []
 
 
 def _refuse_repeats(sheet: Sheet, cells: Array, samples: list[str], names: list[str]) -> None:
@@ -164,7 +174,7 @@ def refuse(sheet: Sheet, options: ReadOptions) -> None:
             continue
         named = [k for k in values if _VALUE.fullmatch(header[k])]
         is_sure = len(values) == 1 or (is_named and bool(named or is_time or len(values) <= 3))
-        is_sure |= is_time and bool(named) and len(values) <= 3
+        is_sure |= is_time + bool(named) >= len(values) - 1
         is_sure |= is_time and "close" in {header[k].lower() for k in named}
         if is_sure or len(values) == 2:
             columns = [header[k] for k in (sample, variable, (named or values)[0])]

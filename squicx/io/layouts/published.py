@@ -165,7 +165,8 @@ def _value(cell: str) -> float | None:
     if Notation().is_missing(cell) or not cell.strip("-_xX\u2013\u2014\u2212 "):
         return math.nan
     bare = _MARKS.sub("", cell.strip())
-    return parse_number(bare, "," if "," in bare and "." not in bare else ".")
+    value = parse_number(bare, "," if "," in bare and "." not in bare else ".")
+    return None if value is None or math.isinf(value) else value
 
 
 def _rewrite(

@@ -57,7 +57,7 @@ def _marked(
     last, has_gap, telling = 0, False, max(range(len(header)), key=lambda k: (bool(header[k]), k))
     for row in rows:
         line, cells = row
-        follows = line == last + 1
+        follows = not last or line == last + 1
         is_repeat = cell_at(cells, telling) == header[telling] and _is_same(cells, header)
         last = line
         # Nearly every row is as long as the header and follows another, and is let through unread.
@@ -78,7 +78,7 @@ def _released(
 ) -> Iterator[tuple[Row, str]]:
     at = next((k for k, (_, cells) in enumerate(held) if _is_same(cells, header)), None)
     if at is None and columns and (has_gap or len(held) > 1):
-        at = next((k for k in reversed(range(len(held))) if _is_header(held[k][1])), None)
+        at = next((k for k in reversed(range(len(held))) if _is_header(held[k][1], columns)), None)
         at = at if has_gap or (at and _is_title(held[at - 1][1])) else None
     if at is None:
         yield from ((row, "") for row in held)
@@ -106,7 +106,8 @@ def _is_title(cells: list[str]) -> bool:
     return sum(bool(cell.strip()) for cell in cells) == 1
 
 
-def _is_header(cells: list[str]) -> bool:
-    names = [cell.strip() for cell in cells[1:_CELLS_LOOKED_AT] if cell.strip()]
+def _is_header(cells: list[str], columns: list[int]) -> bool:
+    """Whether different words stand where the table has numbers."""
+    names = [name for k in columns if k and (name := cell_at(cells, k))]
     are_words = not any(is_number(name) or Notation().is_missing(name) for name in names)
     return are_words and len(set(names)) == len(names) >= 2 and not cells[0].startswith("#")

@@ -109,7 +109,8 @@ def _texts(node: Any) -> list[str]:
 
 
 def _numbers(node: Any) -> Array:
-    return np.ma.filled(node.value.astype(float), np.nan)
+    values = np.ma.filled(node.value.astype(float), np.nan)
+    return np.where(np.isnan(values), np.nan, values)  # R's NA is a NaN that signals.
 
 
 def _classes(node: Any) -> list[str]:

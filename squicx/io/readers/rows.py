@@ -190,9 +190,10 @@ def _evened(
             continue
         held.append(row)
         is_cut = width > 1 and (len(cells) != width or not cells[-1])
-        if is_cut and _is_footnote(cells) and not _repeats_answers(cells, recent):
-            continue
+        may_be_footnote = is_cut and _is_footnote(cells) and not _repeats_answers(cells, recent)
         recent.append(cells)
+        if may_be_footnote:
+            continue
         for line, cells in held:
             if len(cells) > width and extent(cells) > width:
                 raise InputError(
