@@ -193,8 +193,26 @@ def test_matlab_structs(tmp_path):
         read(saved(s=two))
     check(read(saved(s=two), key="s(2).ts"), [*"012"], 2 * X)
     assert "can name s.ts" in read(saved(s={"ts": X}, coords=X[:2])).warnings[0]
+    check(read(saved(s={"ts": X, "box": X[:2, :2]})), [*"012"])
+    check(read(saved(eeg={"avg": X.T, "label": cells}), transpose=True))
     with pytest.raises(InputError, match="size limit"):
         read(saved(s={"small": X, "zeros": np.zeros(200_000)}), max_size="1MB")
+
+
+def test_a_matlab_table_is_named(tmp_path):
+    def element(kind, content):
+        return np.array([kind, len(content)], "<u4").tobytes() + content + bytes(-len(content) % 8)
+
+    scipy.io.savemat(path := tmp_path / "a.mat", {"k": np.uint32([[1], [2]])})
+    header, ids = path.read_bytes()[:128], path.read_bytes()[128:]
+    names = b"".join(element(1, name) for name in (b"T", b"MCOS", b"table"))
+    opaque = element(14, element(6, np.array([17, 0], "<u4").tobytes()) + names + ids)
+    path.write_bytes(header + opaque)
+    with pytest.raises(InputError, match="writetable"):
+        read(path)
+    scipy.io.savemat(path, {"X": X})
+    path.write_bytes(path.read_bytes() + opaque)
+    check(read(path), [*"012"])
 
 
 def test_matlab_73_struct(tmp_path):

@@ -120,6 +120,8 @@ def test_correlations(read, form):
 @pytest.mark.parametrize(
     "text",
     [
+        pd.DataFrame(R).where(BELOW | BELOW.T).to_csv(),
+        pd.DataFrame(R).where(BELOW).to_csv(),
         lines("1", ".5 1", "-.25 .3 1", ".1 0 .4 1"),
         SQUARE.where(BELOW).to_csv(index=False, header=False),
         SQUARE.where(BELOW.T).to_csv(index=False, header=False),
@@ -254,6 +256,8 @@ SAME = {
     "stacked, title": "Men\n" + HEADER + BODY + "Women\n" + HEADER + BODY,
     "stacked, other header": HEADER + BODY + "\nBy year, 2020 on\nyear,a,b\n2020,1,2\n2021,3,4\n",
     "stacked, wider": HEADER + BODY + "\nk,a,b,c,d,e,f\n" + "x,1,2,3,4,5,6\n" * 30,
+    "stacked, by blanks": "This file was made from the 2024 data base.\n\n  By day\n"
+    + (HEADER[5:] + BODY + "\n  By day again\n" + HEADER[5:] + BODY).replace(",", "  "),
     "no values": HEADER + "2023-12-31,,,,\n" + BODY + "2024-02-01,NA,NA,NA,NA\n",
     "a gap": HEADER + BODY.replace("\n2024-01-07", "\n\n2024-01-07"),
     "no values, and remarks": "id,visit,"
@@ -348,6 +352,12 @@ def test_two_words(read):
         ["worry", "ill"],
         np.c_[X[:, 0], X[:, 0] > 0],
     )
+
+
+def test_a_corner_without_metabolons_names(read):
+    text = lines(",,Sample,101,102", "Order,Compound,Group  Kegg,x,x", "1,a,C1,5,6", "2,b,,7,9")
+    check(table := read(text, transpose=True, labels="Group"), ["a", "b"], [[5, 7], [6, 9]])
+    assert (table.row_names, table.labels.tolist()) == (["101", "102"], ["x", "x"])
 
 
 def test_maxquant(read):

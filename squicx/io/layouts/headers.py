@@ -102,9 +102,9 @@ def annotated_corner(draft: Draft) -> None:
     choices = [own, *(about[label] for label in named)]
     samples = next(filter(_are_names, choices), None)
     # Rows of groups above a plain header have no labels of their own.
-    are_labelled = len(about) >= 2 and not any(label in cells for label, cells in about.items())
+    are_labelled = not any(label in cells for label, cells in about.items())
     has_text_edge = not any(is_number(cell_at(cells, edge)) for cells in rows[k + 1 :])
-    is_corner = are_labelled and (samples is not own or has_text_edge)
+    is_corner = are_labelled and (len(about) > 1) + (samples is not own) + has_text_edge >= 2
     if len(own) < 2 or not about or not samples or not (is_metabolon or is_corner):
         return
     # One cell names both the last row and the last column, as in "Group   HMDB_ID".
@@ -133,6 +133,19 @@ def annotated_corner(draft: Draft) -> None:
             )
 
     draft.finishes.append(finish)
+
+
+def under_prose(draft: Draft) -> None:
+    """Where blanks separate the cells, a sentence above the table looks like a row of names."""
+    names, data = draft.heading.names, draft.heading.data
+    if not draft.may_set_header or draft.separator != " " or names is None:
+        return
+    lengths = [len(cells) for _, cells in draft.head[names : data + 1]]
+    if len(lengths) < 3 or data >= len(draft.head):
+        return
+    fits = [lengths[-1] - length in (0, 1) for length in lengths]
+    if fits[-2] and not all(fits[:-2]) and _are_names(cells := draft.head[data - 1][1]):
+        draft.set_header(cells, data - 1, data)
 
 
 def two_rows(draft: Draft) -> None:

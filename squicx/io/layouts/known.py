@@ -17,6 +17,7 @@ OF_ROWS: tuple[Callable[[Draft], None], ...] = (
     published.staircase,
     headers.qualtrics,
     headers.annotated_corner,
+    headers.under_prose,
     stacked.first_table,
     headers.two_rows,
     headers.row_of_codes,

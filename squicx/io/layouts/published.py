@@ -115,6 +115,8 @@ def _variables(header: list[str], rows: list[Row], margin: int) -> list[_Variabl
         listing = [_Variable(name, row, columns.get(name.casefold(), -1)) for _, name, row in left]
         return _named(listing, shared, {k: name for k, (_, name) in top.items()})
     numbers = {number: k for k, (number, name) in top.items() if number and not name}
+    if "0" in map(str.strip, header):  # The general reader knows these labels of pandas.
+        return []
     count = next(
         (
             at

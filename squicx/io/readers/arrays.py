@@ -17,6 +17,7 @@ from squicx.protocol.types import Array
 
 _DATA_KEYS = ("x", "data", "samples", "fea")
 _NAME_KEYS = ("names", "columns", "feature_names", "var_names", "varnames", "genes")
+_FAR_LARGER = 3
 _LABEL_KEYS = ("labels", "y", "target", "gnd")
 
 
@@ -108,8 +109,14 @@ def container_sheet(
     if names is None and parent:  # Structs have no custom, so any list of distinct words may do.
         lists = [np.ravel(load(other)) for other, _ in vectors if other.startswith(parent + ".")]
         lists = [each for each in lists if each.dtype.kind == "U" and len(set(each)) == len(each)]
-        lists = [each for each in lists if len(each) == sheet.values.shape[1]]
-        names = lists[0] if len(lists) == 1 else None
+        across = [each for each in lists if len(each) == sheet.values.shape[1]]
+        names = across[0] if len(across) == 1 else None
+        if len(lists) == 1 and not across:
+            sheet.row_names = [str(name).strip() for name in lists[0]]
+            sheet.notes.append(
+                "The struct names the matrix's rows. If they are the variables, such as channels, "
+                "set dataset.transpose=true."
+            )
     if names is not None:
         words = [str(name).strip() for name in names]
         if len(names) == sheet.values.shape[1]:
@@ -132,6 +139,11 @@ def choose_array(
     outer = [key for key in matrices if joint not in key] or matrices
     usual = [key for key in outer if key.rpartition(joint)[2].lower() in _DATA_KEYS]
     choice = usual or outer
+    sizes = sorted((math.prod(shapes[key]), key) for key in choice)
+    # A struct, a list or a workspace often keeps small tables about the data beside them.
+    is_bundle = joint == "$" or all(joint in key for key in choice)
+    is_guess = is_bundle and len(sizes) > 1 and sizes[-1][0] >= _FAR_LARGER * sizes[-2][0]
+    choice = [sizes[-1][1]] if is_guess else choice
     if wanted is not None:
         inner = [key for key in shapes if key.endswith(f"{joint}{wanted}")]
         inner += [key for key in matrices if key.startswith(f"{wanted}{joint}")]
@@ -143,7 +155,7 @@ def choose_array(
     key = choice[0]
     if wanted is None and (others := [other for other in matrices if other != key]):
         has_larger = any(math.prod(shapes[other]) > math.prod(shapes[key]) for other in others)
-        (warnings if has_larger and not usual else notes).append(
+        (warnings if is_guess or (has_larger and not usual) else notes).append(
             f"Read the array {key!r}. dataset.key can name {listed(others)}."
         )
     elif joint in key:

@@ -2,6 +2,7 @@
 
 import math
 import struct
+import warnings
 import zlib
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -81,9 +82,8 @@ def _items(
     try:
         contents = {key: (shape, kind) for key, shape, kind in whosmat(stream)}
     except TypeError:  # SciPy cannot list an object.
-        if "__function_workspace__" not in (found := _load_all(stream, opened)):
-            raise
-        arrays = {key: value for key, value in found.items() if key != "None" and key[0] != "_"}
+        found = _load_all(stream, opened)
+        arrays = {key: value for key, value in found.items() if not key.startswith("__")}
         return {k: v for key in arrays for k, v in _inside(key, arrays[key], options)}, True
 
     def load(key: str) -> Any:
@@ -116,7 +116,9 @@ def _load_all(stream: IO[bytes], opened: Opened) -> dict[str, Any]:
     from scipy.io import loadmat
 
     _check_unpacked(stream, opened, None)
-    return loadmat(stream)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Duplicate variable name")  # Each object is called None.
+        return loadmat(stream)
 
 
 def _check_unpacked(stream: IO[bytes], opened: Opened, place: int | None) -> None:
