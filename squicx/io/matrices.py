@@ -58,10 +58,12 @@ def _square_table(sheet: Sheet, options: ReadOptions) -> Table | None:
 
 def _covariance_table(table: Table, sheet: Sheet, options: ReadOptions) -> Table:
     if options.n_samples is None:
-        raise InputError(
-            "This square, symmetric table looks like a covariance or correlation matrix. Give the "
-            "number of samples behind it as dataset.n_samples."
+        kind = (
+            "This table holds correlations, as a matrix, a triangle or pairs, and not samples"
+            if sheet.is_matrix
+            else "This square, symmetric table looks like a covariance or correlation matrix"
         )
+        raise InputError(f"{kind}. Give the number of samples behind it as dataset.n_samples.")
     for name in ("transform", "min_prevalence", "covariates", "samples"):
         if as_words(getattr(options, name)):
             raise InputError(f"dataset.{name} applies to samples, not to a covariance matrix.")

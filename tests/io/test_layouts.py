@@ -144,6 +144,11 @@ def test_a_bare_triangle_has_a_diagonal_only_if_that_could_hold_variances(read):
     assert "taken for covariances" in table.warnings[0]
 
 
+def test_a_variable_without_correlations_can_be_dropped(read):
+    text = SQUARE.reindex(index=[*NAMES, "flat"], columns=[*NAMES, "flat"]).to_csv()
+    check(read(text, n_samples=9, drop="flat"), values=R)
+
+
 def test_a_triangle_longer_than_the_rows_that_are_looked_at(read):
     r = np.corrcoef(RNG.normal(size=(205, 9))).round(2)
     names = [f"v{k}" for k in range(205)]

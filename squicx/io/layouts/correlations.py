@@ -63,6 +63,7 @@ def pairs(sheet: Sheet, options: ReadOptions) -> None:
             said = f"the column {header[column]!r}" if header[column] else f"column {column + 1}"
             sheet.notes.append(f"This is a list of pairs. Made a matrix of {said}.")
             sheet.become(values, names, names)
+            sheet.is_matrix = True
             return
 
 

@@ -1,7 +1,6 @@
 """Headers that take more than one row, or that look like data."""
 
 import re
-from itertools import accumulate
 
 import numpy as np
 
@@ -193,7 +192,10 @@ def two_rows(draft: Draft) -> None:
 
 def _spread(cells: list[str]) -> list[str]:
     """A merged cell holds its text in its first column only."""
-    return list(accumulate(cells, lambda before, cell: cell or before))
+    filled = [*cells]
+    for k in range(1, len(filled)):
+        filled[k] = filled[k] or filled[k - 1]
+    return filled
 
 
 def _are_replicates(names: list[str], cells: list[str], width: int) -> bool:

@@ -199,7 +199,8 @@ def _rewrite(
     are_variances &= not any("(" in cell for cell in diagonal)
     is_own_header = [cell_at(header, each.column) for each in variables] == names
     is_square = len(rows) == len(names) or not any(row[0].strip() == "" for _, row in rows)
-    if are_variances and is_own_header and is_square and not (is_starred or others):
+    is_whole = are_variances or not (is_triangle or any("(" in cell for cell in diagonal))
+    if is_whole and is_own_header and is_square and not (is_starred or others):
         return False  # The general reader knows this one.
 
     values = _completed(values, names, is_triangle)

@@ -86,7 +86,7 @@ def labelled_sheet(
     levels = set(map(plain_word, options.level_words))
     gaps = set(map(plain_word, options.missing_codes))
     columns, categories, coded = dict(data), [], []
-    unanswered: dict[float, tuple[str, str]] = {}
+    unanswered: dict[Any, tuple[str, str]] = {}
     for name, known in labels.items():
         blanked = {code for code, label in known.items() if plain_word(label) in gaps}
         cells = [None if cell != cell or cell in blanked else cell for cell in data[name]]
