@@ -71,7 +71,7 @@ def choose(sheet: Sheet, options: ReadOptions) -> Table:
             f"No column of numbers is left{f' among {found}' if found else ''}. If the file has "
             "some, set dataset.separator or dataset.skip_rows."
         )
-    values, groups = _part(sheet.values, rows, columns), sheet.groups
+    values, groups = _part(sheet.values, rows, columns, is_turned), sheet.groups
     samples, kept = (columns, rows) if is_turned else (rows, columns)
     sample_names = (sheet.header and names) if is_turned else row_names
     found_covariates = {
@@ -373,9 +373,12 @@ def _refuse_strays(sheet: Sheet, names: list[str], columns: list[int], left_out:
         )
 
 
-def _part(values: Any, rows: list[int], columns: list[int]) -> Any:
+def _part(values: Any, rows: list[int], columns: list[int], is_turned: bool) -> Any:
     if sp.issparse(values):
         values = sp.csc_array(values)
+    elif is_turned and len(rows) == len(values) and columns[-1] - columns[0] < len(columns):
+        # A large table of genes would double in memory, only to lose its column of names.
+        return values[:, columns[0] : columns[-1] + 1]
     elif len(columns) < values.shape[1] and values.flags.c_contiguous:
         # Taking whole columns of a large table would pass over all of it once for each.
         part, places = np.empty((len(rows), len(columns)), values.dtype, "F"), np.array(columns)

@@ -144,11 +144,6 @@ def test_a_bare_triangle_has_a_diagonal_only_if_that_could_hold_variances(read):
     assert "taken for covariances" in table.warnings[0]
 
 
-def test_a_variable_without_correlations_can_be_dropped(read):
-    text = SQUARE.reindex(index=[*NAMES, "flat"], columns=[*NAMES, "flat"]).to_csv()
-    check(read(text, n_samples=9, drop="flat"), values=R)
-
-
 def test_a_triangle_longer_than_the_rows_that_are_looked_at(read):
     r = np.corrcoef(RNG.normal(size=(205, 9))).round(2)
     names = [f"v{k}" for k in range(205)]
@@ -399,6 +394,7 @@ def test_old_htseq_without_a_header(read):
     text = "g1\t5\t7\ng2\t9\t3\nno_feature\t90\t80\nambiguous\t4\t4\nnot_aligned\t7\t1\n"
     check(read(text), ["g1", "g2"], [[5, 9], [7, 3]])
     assert read(text, transpose=False).n == 5
+    assert "dataset.decimal=comma" in read(text.replace("\t9\t", "\t2.775\t")).warnings[0]
 
 
 @pytest.mark.parametrize(

@@ -26,13 +26,27 @@ _RANKS |= {"f": "family", "g": "genus", "s": "species"}
 _CLADE = re.compile(r"[kd]__")
 _TAX_ID = re.compile(r"(ncbi|clade)_?tax_?id", re.IGNORECASE)
 _TAXON_CORNER = re.compile(r"# ?(otu|asv|feature)[ _]?id|#?clade_name", re.IGNORECASE)
-_LABEL_COLUMNS = 3
+_LABEL_COLUMNS, _ROWS_LOOKED_AT = 3, 1000
 
 
 def _turn(sheet: Sheet, options: ReadOptions, program: str) -> None:
     if sheet.has_variables_in_rows is None and options.transpose is not False:
         sheet.has_variables_in_rows = True
         sheet.notes.append(f"This is {program}, whose rows are the variables.")
+
+
+def _doubt_fractions(sheet: Sheet, options: ReadOptions) -> None:
+    """Some spreadsheets write 2775 as 2.775. Counts that are truly fractional go below 1."""
+    if options.decimal or not sheet.lines:
+        return
+    values = sheet.values[:_ROWS_LOOKED_AT]
+    odd = values[values % 1 > 0]
+    is_grouped = len(odd) and odd.min() > 1 and np.allclose(odd, odd.round(3), rtol=0, atol=1e-9)
+    if is_grouped and (odd.round(2) != odd).any():
+        sheet.warnings.append(
+            f"Counts are whole numbers, but this table has some such as {odd[0]:g}. If its points "
+            "mark thousands, set dataset.decimal=comma."
+        )
 
 
 def _labels(sheet: Sheet) -> Iterator[list[str]]:
@@ -52,6 +66,7 @@ def coordinates(sheet: Sheet, options: ReadOptions) -> None:
         return
     if {"geneid", "strand", "length"} <= set(names):
         _turn(sheet, options, "a table of featureCounts")
+        _doubt_fractions(sheet, options)
         if sheet.is_turned(options):
             sheet.annotations[names.index("geneid")] = "row labels"
             found[names.index("strand")] = "strand"
@@ -67,6 +82,7 @@ def read_tallies(sheet: Sheet, options: ReadOptions) -> None:
         tallies = _TALLIES | _OLD_TALLIES if is_old else _TALLIES
         if rows := [row for row, name in enumerate(labels) if name in tallies]:
             _turn(sheet, options, "a table of HTSeq's or STAR's counts")
+            _doubt_fractions(sheet, options)
             sheet.row_annotations |= dict.fromkeys(rows, "unassigned reads")
             return
     if not sheet.is_turned(options):
