@@ -16,6 +16,7 @@ from squicx.io.readers.opening import BYTES_A_NAME, check_table
 from squicx.io.readers.sheet import Sheet
 from squicx.io.table import ReadOptions, spelled_out
 from squicx.problem.samples import counted, listed
+from squicx.runtime.run import spans
 
 _HEAD_ROWS, _HEAD_CELLS = 200, 2**20
 _SAMPLED_CELLS = 20_000
@@ -265,8 +266,12 @@ def _is_summary_label(sheet: Sheet, label: str, last: int) -> bool:
 
 def _is_sum(sheet: Sheet) -> bool:
     last = sheet.values[-1, :1000]
+    sums, nonzero = np.zeros(len(last)), np.zeros(len(last), int)
     with np.errstate(all="ignore"):
-        sums = np.nansum(sheet.values[:-1, :1000], axis=0)
+        for a, b in spans(len(sheet.values) - 1, _CHUNK_CELLS // len(last) + 1):
+            block = sheet.values[a:b, :1000]
+            sums += np.nansum(block, axis=0)
+            nonzero += (np.abs(block) > 0).sum(axis=0)
     is_given = np.isfinite(last) & (last != 0)
-    is_telling = is_given & (np.count_nonzero(np.nan_to_num(sheet.values[:-1, :1000]), axis=0) > 2)
+    is_telling = is_given & (nonzero > 2)
     return is_telling.sum() >= 2 and np.allclose(last[is_given], sums[is_given], rtol=1e-6, atol=0)
