@@ -34,6 +34,7 @@ _PATIENCE = E("PAT", 8.0)
 _PASSES_PER_SOLVE = 30
 _CALLS_IN_FLIGHT = 2
 _HOST_ROWS = 64
+REGROUP, SPREAD = -1, 0.1
 # Correlations are at most 1, so a penalty above its square is as good as infinite.
 _LARGEST = 1e18
 
@@ -41,20 +42,24 @@ _LARGEST = 1e18
 class Layout:
     """The variables' order on the device, which ends in padding, and each one's place in it."""
 
-    def __init__(self, degrees: Array) -> None:
+    def __init__(self, degrees: Array, spread: float = 1.0) -> None:
         """Columns of like degree go together, so that hubs widen few panels, and else shuffled.
 
         Neighbours tend to be numbered in a row, and they would hold each other back in one batch.
         """
         self.size, self.side = len(degrees), fine_bucket(len(degrees), 2 * _SMALLEST_PANEL)
         shuffle = np.random.default_rng(0).random(self.size)
-        order = np.argsort(E("SHUF", 1.0) * shuffle - np.log2(degrees + 4))
+        order = np.argsort(spread * shuffle - np.log2(degrees + 4))
         self.order = np.concatenate([order, np.arange(self.size, self.side)], dtype=np.int32)
         self.places = np.argsort(order).astype(np.int32)
 
-    def arranged(self, matrix: Array, dtype: Any, run: Run) -> Array:
+    def arranged(self, matrix: Array, dtype: Any, run: Run, is_S: bool = False) -> Array:
+        """S is NaN on its diagonal and padding."""
         result = padded(matrix[:0], (self.side, self.side), dtype=dtype)
         _permute(matrix, self.order[: self.size], result, run)
+        if is_S:
+            result[self.size :], result[:, self.size :] = np.nan, np.nan
+            np.fill_diagonal(result, np.nan)
         return result
 
     def scattered(self, roots: Array, matrix: sp.csr_array, dtype: Any) -> jax.Array:
@@ -92,7 +97,7 @@ class DenseSweeps:
         batch = min(most, bucket(int(_BATCH_SHARE * layout.side), 4))
         self._batch = 1 if cautious else batch
         self._height = max(_SMALLEST_PANEL, _BATCHES_PER_PANEL * batch)
-        starts = range(0, layout.size, self._height)
+        starts, self._sweeps = range(0, layout.size, self._height), 0
         self._panels = jax.device_put([self._first_panel(coefficients, start) for start in starts])
         self._snapshot = Snapshot.of(Regressions(coefficients, np.ones(layout.size)))
 
@@ -110,7 +115,7 @@ class DenseSweeps:
     ) -> "DenseSweeps":
         layout = Layout(_degrees(S, penalty))
         require_memory(run, dense_bytes(layout.size, penalty, dtype), "A dense inverse")
-        parts = layout.arranged(S, dtype, run), layout.penalty(penalty, dtype), np.int32(len(S))
+        parts = layout.arranged(S, dtype, run, is_S=True), layout.penalty(penalty, dtype), np.int32(len(S))
         problem, first = jax.device_put((Problem(*parts), layout.arranged(W, dtype, run)))  # type: ignore[arg-type]
         sweeps = cls(layout, problem, first, coefficients, cautious, run, scope)
         sweeps.host_dtype = W.dtype
@@ -136,6 +141,9 @@ class DenseSweeps:
         orders = Orders(0, True, 0, accuracy, patience, relaxation)
         changes, latest, due = [], dict[int, Report](), list(range(len(self._panels)))
         with self._scope():
+            if self._sweeps == REGROUP and self.regroups:
+                self._regroup()
+            self._sweeps += 1
             while due:
                 reports = dict(zip(due, self._pass(due, orders), strict=True))
                 changes += [report.change for report in reports.values()]
@@ -147,6 +155,24 @@ class DenseSweeps:
         fetch = partial(_regressions, tuple(self._panels), self.layout, self._scope)
         self._snapshot = Snapshot(int(entries), bool(failed), cache(fetch))
         return float(np.max(changes))
+
+    regroups = True
+
+    def _regroup(self) -> None:
+        """Sort the columns by the degrees that they turn out to have.
+
+        Their working sets start empty, and fill again from the entries of W that are on a bound.
+        """
+        old, height = self.layout, self._height
+        degrees = np.concatenate(jax.device_get([panels.degrees(each) for each in self._panels]))
+        self.layout = new = Layout(degrees[old.places], spread=SPREAD)
+        order = jax.device_put(np.append(old.places, new.order[old.size :])[new.order])
+        self.W = panels.reordered(self.W, order)
+        S, penalty = (panels.reordered(part, order) for part in self.problem[:2])
+        self.problem = Problem(S, penalty, self.problem.size)
+        most = np.maximum.reduceat(degrees[old.places][new.order[: new.size]], range(0, new.size, height))
+        widths = (min(bucket(count + 4, _NARROWEST), new.side) for count in most)
+        self._panels = [panels.empty_panel(height, width, self.W.dtype) for width in widths]
 
     def _pass(self, due: list[int], orders: Orders) -> list[Report]:
         reports: list[jax.Array] = []

@@ -72,6 +72,7 @@ class FilledSweeps:
         self._drop, self.entries = 0.0, 0
         W = whole_rows(lists, padded(layout.places, lists.starts.shape), layout.side, dtype)
         self._dense = DenseSweeps(layout, self._problem(dtype), W, coefficients, False, run, scope)
+        self._dense.regroups = False
 
     def _problem(self, dtype: Any) -> Problem:
         layout = self._layout

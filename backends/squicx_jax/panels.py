@@ -6,7 +6,7 @@ are then clipped to their bounds. A cautious sweep has batches of one, and clips
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,7 @@ _ROWS_AT_ONCE = 8
 class Problem(NamedTuple):
     """`penalty` is a whole matrix, or the vector whose outer product it is.
 
-    S is NaN where it is not known, and such an entry has no bound.
+    S is NaN where an entry has no bound: on the diagonal, the padding, and where it is not known.
     """
 
     S: jax.Array
@@ -31,13 +31,11 @@ class Problem(NamedTuple):
     size: jax.Array
 
     def rows(self, first: jax.Array, count: int) -> tuple[jax.Array, jax.Array]:
-        """Rows of S and of the penalty, which is infinite on the diagonal and the padding."""
+        """Rows of S and of the penalty, which is infinite where there is no bound."""
         S, penalty = (lax.dynamic_slice_in_dim(part, first, count) for part in self[:2])
         if penalty.ndim == 1:
             penalty = penalty[:, None] * self.penalty
-        rows, cols = first + jnp.arange(count)[:, None], jnp.arange(len(self.S))
-        is_free = (rows != cols) & (rows < self.size) & (cols < self.size) & ~jnp.isnan(S)
-        return jnp.where(is_free, S, 0), jnp.where(is_free, penalty, jnp.inf)
+        return jnp.where(jnp.isnan(S), 0, S), jnp.where(jnp.isnan(S), jnp.inf, penalty)
 
 
 class Panel(NamedTuple):
@@ -77,8 +75,6 @@ class Report(NamedTuple):
 class _Round(NamedTuple):
     sets: WorkingSets
     columns: jax.Array
-    candidates: Candidates
-    inside: jax.Array
     is_open: jax.Array
     number: jax.Array
     spent: jax.Array
@@ -143,35 +139,42 @@ def _regress(
     width = sets.beta.shape[1]
     tile = width if is_accelerated() else max(16, width // 8)
 
-    def survey(sets: WorkingSets, columns: jax.Array) -> tuple[Candidates, jax.Array]:
-        excess = jnp.abs(S - columns) - penalty
-        inside, excess = lax.optimization_barrier((sets.take(excess, -jnp.inf), excess))
-        return Candidates.best_of(sets.outside(excess), min(2 * width, len(W))), inside
-
     def solve(before: _Round) -> _Round:
-        sets = before.sets.renewed(before.inside, before.candidates, NEAR * orders.patience, tile)
-        gram = _gram(W, sets.members, tile)
-        lasso, most = Lasso(gram, sets.take(S, 0), sets.take(penalty, jnp.inf)), orders.allowance
-        beta, solves = lasso.solve(sets.beta, jnp.asarray(orders.accuracy), jnp.asarray(most))
+        excess, sets = jnp.abs(S - before.columns) - penalty, before.sets
+        candidates = Candidates.best_of(sets.outside(excess), min(CAND * width, len(W)))
+        sets = sets.renewed(sets.take(excess, -jnp.inf), candidates, NEAR * orders.patience, tile)
+        lasso = Lasso(_gram(W, sets.members, tile), sets.take(S, 0), sets.take(penalty, jnp.inf))
+        beta, solves = lasso.solve(sets.beta, *map(jnp.asarray, (orders.accuracy, orders.allowance)))
         columns = _combine(W, sets.members, beta)
-        candidates, inside = survey(sets, columns)
-        is_open = (candidates.excess.max(axis=1) > orders.patience) | (solves >= most)
+        # What is left among the members is rounding, which a further round would not cure.
+        left = (jnp.abs(lasso.target - sets.take(columns, 0)) - lasso.penalty).max(axis=1)
+        worst = (jnp.abs(S - columns) - penalty).max(axis=1)
+        is_open = (worst > jnp.maximum(orders.patience, 2 * left)) | (solves >= orders.allowance)
         counts = before.number + 1, before.spent + 1 + solves.max()
-        return _Round(sets._replace(beta=beta), columns, candidates, inside, is_open, *counts)
+        return _Round(sets._replace(beta=beta), columns, is_open, *counts)
 
     def goes_on(now: _Round) -> jax.Array:
         needs_room = (width < len(W)) & (now.is_open & now.sets.is_crowded()).any()
         may_go_on = (now.number < MAX_ROUNDS) & (now.spent < orders.allowance)
         return (now.number == 0) | (now.is_open.any() & ~needs_room & may_go_on)
 
-    first = _Round(sets, old, *survey(sets, old), jnp.ones(len(S), bool), jnp.array(0), spent)
+    first = _Round(sets, old, jnp.ones(len(S), bool), jnp.array(0), spent)
     return lax.while_loop(goes_on, solve, first)
 
 
-def _new_rows(
+class _Update(NamedTuple):
+    """A batch's rows of W, but for the square `among` its own columns, and its part of the panel."""
+
+    rows: jax.Array
+    among: jax.Array
+    part: Panel
+    change: jax.Array
+    spent: jax.Array
+
+
+def _update(
     W: jax.Array, problem: Problem, start: jax.Array, part: Panel, orders: Orders, spent: jax.Array
-) -> tuple[jax.Array, Panel, jax.Array, jax.Array]:
-    """The batch's rows of W, its part of the panel, their largest change, and what is spent."""
+) -> _Update:
     batch = len(part.pivots)
     own = partial(lax.dynamic_slice_in_dim, start_index=start, slice_size=batch, axis=1)
     (S, penalty), old = problem.rows(start, batch), lax.dynamic_slice_in_dim(W, start, batch)
@@ -183,22 +186,34 @@ def _new_rows(
     plain = jnp.where(moves[:, None], columns, old)
     # A column that stays as it is has the unit vector for its column of M.
     among = jnp.where(moves, jnp.where(moves[:, None], among, own(plain).T), own(plain))
-    among = jnp.clip((among + among.T) / 2, own(S) - own(penalty), own(S) + own(penalty))
-    among = jnp.where(jnp.eye(batch, dtype=bool) | ~(moves[:, None] | moves), own(old), among)
-    plain = lax.dynamic_update_slice_in_dim(plain, among, start, axis=1)
-    # Two tightly coupled columns that overshoot at the same time would oscillate.
-    is_own = (sets.members >= start) & (sets.members < start + batch)
-    coupling = jnp.sum(jnp.where(is_own, jnp.abs(sets.beta), 0), axis=1)
-    overshoot = (orders.relaxation - 1) * jnp.maximum(1 - DAMP * coupling, 0)
-    low, high = jnp.minimum(S - penalty, plain), jnp.maximum(S + penalty, plain)
-    new = jnp.clip(plain + overshoot[:, None] * (plain - old), low, high)
-    new = lax.dynamic_update_slice_in_dim(new, among, start, axis=1)
+
+    def is_own(variables: jax.Array) -> jax.Array:
+        return (variables >= start) & (variables < start + batch)
+
+    def overshot() -> jax.Array:
+        # Two tightly coupled columns that overshoot at the same time would oscillate.
+        coupling = jnp.sum(jnp.where(is_own(sets.members), jnp.abs(sets.beta), 0), axis=1)
+        share = (orders.relaxation - 1) * jnp.maximum(1 - DAMP * coupling, 0)
+        low, high = jnp.minimum(S - penalty, plain), jnp.maximum(S + penalty, plain)
+        return jnp.clip(plain + share[:, None] * (plain - old), low, high)
+
+    def finished(rows: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        step = jnp.where(is_own(jnp.arange(len(W), dtype=start.dtype)), 0, plain - old)
+        square = jnp.clip((among + among.T) / 2, own(S) - own(penalty), own(S) + own(penalty))
+        square = jnp.where(jnp.eye(batch, dtype=bool) | ~(moves[:, None] | moves), own(old), square)
+        return rows, square, jnp.maximum(jnp.abs(step).max(), jnp.abs(square - own(old)).max())
+
+    # The branch also ends every read of W before the writes begin, or XLA would copy it.
+    rows, among, change = lax.cond(
+        orders.relaxation > 1, lambda: finished(overshot()), lambda: finished(plain)
+    )
     is_due = part.is_due & solved.is_open & (solved.number < MAX_ROUNDS)
-    return new, Panel(sets, pivots, is_due), jnp.abs(plain - old).max(), solved.spent
+    return _Update(rows, among, Panel(sets, pivots, is_due), change, solved.spent)
 
 
 import os
 
+CAND = 1
 NEAR = float(os.environ.get("NEAR", 2))
 DAMP = float(os.environ.get("DAMP", 2))
 
@@ -226,11 +241,10 @@ def update_panel(
     def update(old: _Pass) -> _Pass:
         number = jnp.sum(turns <= old.turn, dtype=jnp.int32)
         start, part = first + number * batch, jax.tree.map(lambda x: x[number], old.batches)
-        new = _new_rows(old.W, problem, start, part, orders, old.spent)
-        # Every read of W must come before the writes, or XLA would copy it.
-        W, (rows, part, change, spent) = lax.optimization_barrier((old.W, new))
-        W = lax.dynamic_update_slice_in_dim(W, rows, start, axis=0)
+        rows, among, part, change, spent = _update(old.W, problem, start, part, orders, old.spent)
+        W = lax.dynamic_update_slice_in_dim(old.W, rows, start, axis=0)
         W = lax.dynamic_update_slice_in_dim(W, rows.T, start, axis=1)
+        W = lax.dynamic_update_slice(W, among, (start, start))
         batches = jax.tree.map(lambda whole, x: whole.at[number].set(x), old.batches, part)
         return _Pass(W, batches, old.turn + 1, jnp.maximum(old.change, change), spent)
 
@@ -260,3 +274,20 @@ def widened(panel: Panel, width: int) -> Panel:
 @jax.jit
 def scattered(roots: jax.Array, rows: jax.Array, cols: jax.Array, values: jax.Array) -> jax.Array:
     return jnp.outer(roots, roots).at[rows, cols].set(values, mode="drop")
+
+
+@jax.jit
+def reordered(matrix: jax.Array, order: jax.Array) -> jax.Array:
+    """A vector, or both sides of a matrix."""
+    return _gathered(matrix, *jnp.ix_(*[order] * matrix.ndim))
+
+
+@jax.jit
+def degrees(panel: Panel) -> jax.Array:
+    return jnp.count_nonzero(panel.sets.beta, axis=1)
+
+
+@partial(jax.jit, static_argnames=("height", "width", "dtype"))
+def empty_panel(height: int, width: int, dtype: Any) -> Panel:
+    sets = WorkingSets(jnp.full((height, width), -1, jnp.int32), jnp.zeros((height, width), dtype))
+    return Panel(sets, jnp.ones(height, dtype), jnp.zeros(height, bool))
