@@ -1,6 +1,7 @@
 """A sweep's means and standard errors over its seeds."""
 
 import math
+import re
 import statistics
 from collections import Counter
 from collections.abc import Sequence
@@ -146,7 +147,8 @@ class Aggregate:
             return [f"{value:.1e}" if value else "0" for value in values]
         means = [abs(each.estimates[name].mean) for each in self.groups]
         least = min((each for each in means if 1e-3 <= each < 1e7), default=1.0)
-        decimals = min(max(0, 2 - math.floor(math.log10(least))), 3)
+        most = 4 if least < 0.01 and name != "compile_seconds" else 3
+        decimals = min(max(0, 2 - math.floor(math.log10(least))), most)
         if all(each.is_integer() for each in means if math.isfinite(each)) and not self.has_repeats:
             decimals = 0
         return [f"{value:.{decimals}f}" for value in values]
@@ -163,6 +165,12 @@ def title_of(name: str) -> str:
     """A key's or a measure's name as a heading."""
     words = name.replace("_", " ").strip()
     return _TITLES.get(name) or (words.capitalize() if len(name) > 1 and "." not in name else name)
+
+
+def tidied(text: str) -> str:
+    """A swept value without the rounding noise of Hydra's `range`, as in 0.30000000000000004."""
+    is_noisy = re.fullmatch(r"-?\d+\.\d*(0{10}|9{10})\d*(e[+-]?\d+)?", text)
+    return f"{float(text):.14g}" if is_noisy else text
 
 
 def _counts(entry: Entry) -> bool:
@@ -204,7 +212,7 @@ def _labelled(
     entry: Entry, swept: list[str], own: list[str]
 ) -> list[tuple[dict[str, str], dict[str, Any]]]:
     """Rows of one job that nothing else tells apart are numbered, and never averaged together."""
-    shared = {key: entry.swept.get(key, "") for key in swept}
+    shared = {key: tidied(entry.swept.get(key, "")) for key in swept}
     labels = [
         shared | {name: "" if row.get(name) is None else str(row[name]) for name in own}
         for row in entry.rows

@@ -1,8 +1,21 @@
 """A sweep's means and standard errors as LaTeX tables."""
 
 import re
+import unicodedata
 
 from squicx.report.aggregate import Aggregate, Group, title_of
+
+_GREEK = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau "
+    "upsilon phi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
+)
+_LAST_LATIN = "\u017f"
+
+
+def _letter(name: str) -> str:
+    case = "CAPITAL" if name.istitle() else "SMALL"
+    return unicodedata.lookup(f"GREEK {case} LETTER {name.upper().replace('LAMBDA', 'LAMDA')}")
+
 
 _SPECIAL = {
     **{sign: f"\\{sign}" for sign in "&%$#_{}"},
@@ -16,6 +29,8 @@ _SPECIAL = {
     "[": "{[}",
     "]": "{]}",
     "*": "{*}",
+    # pdfLaTeX stops at a Greek letter in text.
+    **{_letter(name): f"$\\{name}$" for name in _GREEK.split()},
 }
 # More measures side by side would not fit a page.
 _MEASURES_IN_A_TABLE = 3
@@ -28,7 +43,10 @@ def latex_tables(aggregate: Aggregate) -> str:
     head = "% Means and standard errors over seeds. It needs \\usepackage{booktabs}.\n"
     if any(group.fell_short for group in aggregate.groups):
         head += "% A dagger marks a row in which some runs fell short.\n"
-    return head + "\n\\medskip\n".join(_table(aggregate, names) for names in [leading, *parts])
+    tables = "\n\\medskip\n".join(_table(aggregate, names) for names in [leading, *parts])
+    if max(tables) > _LAST_LATIN:
+        head += "% Some names need XeLaTeX or LuaLaTeX, and a font that has their letters.\n"
+    return head + tables
 
 
 def _table(aggregate: Aggregate, measures: list[str]) -> str:
@@ -61,6 +79,6 @@ def _number(text: str) -> str:
 
 
 def _text(text: str) -> str:
-    return "".join(
-        _SPECIAL.get(sign, sign) for sign in " ".join(text.split()) if sign.isprintable()
-    )
+    # macOS writes an accent in a file's name as a sign of its own, which pdfLaTeX does not know.
+    signs = unicodedata.normalize("NFC", " ".join(text.split()))
+    return "".join(_SPECIAL.get(sign, sign) for sign in signs if sign.isprintable())

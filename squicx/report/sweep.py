@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
-from squicx.report.aggregate import Aggregate, Entry, title_of
+from squicx.report.aggregate import SEEDS, Aggregate, Entry, tidied, title_of
 from squicx.report.latex import latex_tables
 from squicx.report.render import render
 from squicx.report.study import FIGURE_FORMATS, saved_figure
@@ -80,7 +80,7 @@ def _lead(sweep: Overview) -> str:
     values: dict[str, dict[str, None]] = {}
     for entry in sweep.entries:
         for key, text in entry.swept.items():
-            values.setdefault(key, {})[text] = None
+            values.setdefault(key, {})[tidied(text)] = None
     keys = [
         f"{key} ({', '.join(texts) if len(texts) <= _MAX_NAMED else counted(len(texts), 'value')})"
         for key, texts in values.items()
@@ -103,6 +103,11 @@ def _notes(sweep: Overview) -> list[str]:
         notes.append("Times leave out compiling and loading kernels, which have their own column.")
     if any(row.get("parallel") for row in sweep.rows):
         notes.append("Jobs marked parallel ran beside others, which can lengthen their times.")
+    if any(entry.swept.keys() >= {*SEEDS} for entry in sweep.entries):
+        notes.append(
+            "Jobs with the same dataset.seed have the same data, whatever their seed, so the "
+            "standard errors are too small. Sweep only one of the two."
+        )
     if resumed := sweep.summary["resumed"]:
         notes.append(f"This run kept {counted(resumed, 'job')} from an earlier one.")
     return notes

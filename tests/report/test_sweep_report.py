@@ -49,6 +49,14 @@ def test_users_text_stays_text():
     assert [text.get_text() for text in figure.legends[0].texts] == ["_c", "$d_$"]
 
 
+def test_a_table_is_fit_to_print():
+    jobs = entries(alpha=[0.1 + 0.2], file=["λΩe\u0301"], seed=[0, 1])
+    jobs = [job._replace(rows=[{"seconds": 0.004 + job.number / 2500}]) for job in jobs]
+    text = latex_tables(Aggregate.of(jobs))
+    assert r"0.3 & $\lambda$$\Omega$é & 2 & $0.0042 \pm 0.0002$" in text and "XeLaTeX" not in text
+    assert "XeLaTeX" in latex_tables(Aggregate.of(entries(file=["数据"])))
+
+
 def test_the_figure_follows_the_swept_keys():
     keys = {"solver": "ab", "backend": "cd", "dataset.p": [100, 1000, 10000], "method": "ef"}
     figure, caption = grid_figure(Aggregate.of(entries(**keys, seed=[0, 1])))
