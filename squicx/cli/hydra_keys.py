@@ -50,6 +50,11 @@ class Sweep:
         return _LAUNCHERS.get(name, name)
 
     @property
+    def is_local(self) -> bool:
+        """Whether the jobs run on this machine."""
+        return self.launcher_name in ("basic", "joblib", "submitit_local")
+
+    @property
     def is_search(self) -> bool:
         """Whether a plugin proposes the jobs."""
         return not str(self.sweeper["_target_"]).endswith(".BasicSweeper")

@@ -1,6 +1,7 @@
 """Composed settings checked and turned into jobs, before any of them runs."""
 
 import importlib
+import re
 import shlex
 import time
 from collections.abc import Sequence
@@ -9,7 +10,7 @@ from pathlib import Path
 from typing import Any, cast
 
 from squicx import registry
-from squicx.cli import choices, hydra_keys
+from squicx.cli import choices, hydra_keys, objective
 from squicx.cli.analysis import Analysis
 from squicx.cli.arguments import Arguments, joined
 from squicx.cli.compose import OF_ONE_RUN, Composed, Composer
@@ -40,6 +41,7 @@ _OTHER_NAMES = {
     **dict.fromkeys(("output", "outdir"), "out"),
     "criterion": "select",
 }
+_DEVICE = r"(cpu|gpu|cuda|rocm|tpu)(:\d+)?"
 _AT_LEAST_ZERO = ("alpha", "ridge", "bootstrap")
 
 
@@ -95,15 +97,26 @@ class Plan:
     def _entry(self, number: int, composed: Composed) -> Job | Skipped:
         if self.sweep is None:
             command = self._job_command(composed, ("out", "resume"))
-            return _job(composed, self.folder, command, self.comm, self.team)
+            return self._checked(_job(composed, self.folder, command, self.comm, self.team))
         if (checkpoint := composed.settings["checkpoint"]) is not None:
             composed.settings["checkpoint"] = str(Path(str(checkpoint), str(number)))
         command = self._job_command(composed, (*OF_ONE_RUN, "objective"))
         try:
-            job = _job(composed, self.folder / str(number), command, self.comm, self.team)
+            job = self._checked(
+                _job(composed, self.folder / str(number), command, self.comm, self.team)
+            )
         except Conflict as conflict:
             return Skipped(number, composed.swept, str(conflict))
         return replace(job, place=Place(number, self.grid), given=job.given - {"objective"})
+
+    def _checked(self, job: Job) -> Job:
+        config, is_away = job.config, self.sweep is not None and not self.sweep.is_local
+        device = config.backend.get("device") if config.backend.get("name") == "jax" else None
+        if is_away and re.fullmatch(_DEVICE, str(device)):  # A login node lacks the nodes' GPUs.
+            config = replace(config, backend=config.backend | {"device": "auto"})
+        if config.study is None:
+            Analysis.of(replace(job, config=config))
+        return job
 
     def _check_whole(self) -> None:
         config, is_single = self.config, self.sweep is None
@@ -117,6 +130,8 @@ class Plan:
             raise InputError("objective is for a sweep. Add -m, or leave it out.")
         if self.sweep is not None:
             self.sweep.check(config.objective, config.resume, self.team.size > 1)
+            if config.objective:
+                objective.check(config.objective, self.jobs)
 
     def _job_command(self, composed: Composed, left_out: Sequence[str]) -> str:
         settings = {
@@ -181,7 +196,7 @@ def _job(composed: Composed, out: Path, command: str, comm: Any, team: Solo) -> 
         study_settings = importlib.import_module(config.study).Settings(**checked(own, given))
         settings |= {name: key.default for name, key in own.items() if name not in settings}
     settled = (*choices.GROUPS, *SETTLED, *method.unused_options)
-    job = Job(
+    return Job(
         name=_name(composed),
         config=config,
         study_settings=study_settings,
@@ -194,9 +209,6 @@ def _job(composed: Composed, out: Path, command: str, comm: Any, team: Solo) -> 
         team=team,
         replayed=None if composed.primary is None else composed.primary.recorded,
     )
-    if config.study is None:
-        Analysis.of(job)
-    return job
 
 
 def _refuse_misplaced(composed: Composed, known: set[str]) -> None:

@@ -11,7 +11,7 @@ import yaml
 
 import squicx
 from optimality import chain_samples
-from squicx.cli import main
+from squicx.cli import main, objective
 from squicx.cli.arguments import split
 from squicx.cli.jobs import Plan
 from squicx.cli.kernel_clock import KernelClock, kernel_clock
@@ -132,6 +132,9 @@ def test_a_key_is_removed():
         ("-m hydra/sweeper=optuna", "objective=f1"),
         ("-m hydra/sweeper=optuna objective=f1 alpha=interval(-1,1)", "0 or more"),
         ("-m hydra/sweeper=optuna objective=f1 hydra.sweeper.direction=up", "minimize or maximize"),
+        ("-m hydra/sweeper=optuna objective=edge", "Did you mean edges?"),
+        ("-m seed=0,1 objective=selection.noise", "Did you mean selection.noise_edges?"),
+        ("-m dataset=file dataset.path=a.csv objective=f1", "needs the true graph"),
         ("-m alpha=interval(0,1)", "hydra/sweeper=optuna"),
         ("-m seed=range(a)", "cannot be read"),
         ("-m seed=0,1 resume=true", "out=FOLDER"),
@@ -280,7 +283,27 @@ def test_optuna_goes_its_way_past_skipped_trials_and_resumes(direction, best):
     )
     assert summary()["best"]["job"] == job and found["best_value"] == rows.edges[job]
     assert found["best_params"]["alpha"] == pytest.approx(rows.alpha[job])
-    assert main([*words[:-1], "objective=edge", "hydra.sweeper.n_jobs=4", "out=typo"]) == 2
+
+
+def test_an_objective_is_any_number_that_some_job_has():
+    words = ["-m", GATED[0], "alpha=null,0.3", "bootstrap=2", "objective=noise_edges"]
+    assert main([*words, "out=out"]) == 0
+    assert summary()["best"]["job"] == 0
+    search = ["hydra/sweeper=optuna", "hydra.sweeper.n_jobs=1", "objective=timings.totl"]
+    assert main(["-m", GATED[0], "fdr=0.1,0.2", *search, "out=typo"]) == 2
+    assert len(table("typo")) == 1
+    jobs = Plan(split(words)).jobs
+    for name in objective.numbers_in(summary("out/0") | summary("typo/0")):
+        objective.check(name, jobs)
+
+
+def test_a_slurm_sweep_is_planned_without_the_nodes_devices():
+    words = ["-m", *GATED, "backend=jax", "backend.device=gpu:99", "seed=0,1"]
+    slurm = [*words, "hydra/launcher=submitit_slurm"]
+    assert Plan(split(slurm)).jobs[1].config.backend["device"] == "gpu:99"
+    for wrong in (words, [*slurm, "backend.device=gup"]):
+        with pytest.raises(squicx.InputError, match="no device"):
+            Plan(split(wrong))
 
 
 def test_a_search_for_the_penalty_is_scored_along_its_path():

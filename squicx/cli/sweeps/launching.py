@@ -25,7 +25,6 @@ from squicx.runtime.interrupts import Interrupts
 from squicx.runtime.memory import available_memory
 from squicx.runtime.threads import default_threads
 
-_LOCAL = ("joblib", "submitit_local")
 _POLL_SECONDS = 0.1
 _DIED = "A worker ended without a result, as when the system kills it for want of memory."
 _TIMED_OUT = "The job passed hydra.launcher.timeout. With max_seconds it would keep its answer."
@@ -40,7 +39,7 @@ def count_workers(sweep: Sweep, jobs: list[Job]) -> int:
     name, launcher, sweeper = sweep.launcher_name, sweep.launcher, sweep.sweeper
     limits = [sweeper.get(key) for key in ("n_jobs", "n_trials", "max_batch_size")]
     most = min(filter(None, [*limits, None if sweep.is_search else len(jobs)]), default=sys.maxsize)
-    if name not in _LOCAL:
+    if name == "basic" or not sweep.is_local:
         return 1 if name == "basic" else most
     cores, each = default_threads(), max(job.config.threads or 1 for job in jobs)
     if name == "submitit_local":  # By itself it would start every job at once.
@@ -54,7 +53,7 @@ class Launcher:
 
     def __init__(self, sweep: Sweep, folder: Path, workers: int, signals: Interrupts) -> None:
         self._sweep, self._folder, self._workers, self._signals = sweep, folder, workers, signals
-        self._name, self._is_local = sweep.launcher_name, sweep.launcher_name in _LOCAL
+        self._name, self._is_local = sweep.launcher_name, sweep.is_local
         self._board: Board | None = None
         self._is_left_running = False
 

@@ -1,15 +1,13 @@
 """What a sweep's jobs have come to, and the files that say so."""
 
 import json
-import math
 import time
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from squicx.arguments import no_such
-from squicx.cli import tables
+from squicx.cli import objective, tables
 from squicx.cli.config import Outcome
 from squicx.cli.jobs import Plan
 from squicx.cli.ledger import forget_study
@@ -67,17 +65,14 @@ class Results:
         self.has_news |= self._entries[number].has_page
 
     def objective(self, number: int) -> float | None:
-        """The value in the job's summary.json. Dots lead into its groups: `timings.total`."""
+        """None if the job has no result, or lacks a number that other jobs have."""
         key = self._plan.config.objective
         if key is None or not self._entries[number].has_page:
             return None
-        summary = json.loads((self._folder / str(number) / "summary.json").read_bytes())
-        numbers = _numbers(summary)
-        if key not in numbers:
-            raise InputError(
-                f"objective must name a number in summary.json. {no_such('key', key, numbers)}"
-            )
-        return None if numbers[key] is None else float(numbers[key])
+        numbers = self._numbers(number)
+        if key not in numbers and not any(key in self._numbers(k) for k in self._entries):
+            raise objective.refusal(key, [*numbers])
+        return None if numbers.get(key) is None else float(numbers[key])
 
     def save_progress(self) -> None:
         if not self.has_news:
@@ -96,7 +91,8 @@ class Results:
         rows, notes = self._rows(), self._notes()
         values, refusal = {}, None
         try:
-            values = {entry.number: self.objective(entry.number) for entry in self._sorted()}
+            whole = (entry.number for entry in self._sorted() if entry.status != "interrupted")
+            values = {number: self.objective(number) for number in whole}
         except InputError as error:  # The table is still worth having.
             refusal = error
         scores = {k: value for k, value in values.items() if value is not None}
@@ -134,6 +130,13 @@ class Results:
         if refusal is not None and end == "done":
             raise refusal
 
+    def _numbers(self, number: int) -> dict[str, Any]:
+        """Those of the job's summary.json, and of its row if it has only one."""
+        if not (entry := self._entries[number]).has_page:
+            return {}
+        summary = json.loads((self._folder / str(number) / "summary.json").read_bytes())
+        return objective.numbers_in(({} if entry.rows[1:] else entry.rows[0]) | summary)
+
     def _sorted(self) -> list[Entry]:
         return [self._entries[number] for number in sorted(self._entries)]
 
@@ -167,16 +170,6 @@ class Results:
         return [
             [*value] for each in own for value in each.values() if isinstance(value, list | tuple)
         ]
-
-
-def _numbers(tree: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    found: dict[str, Any] = {}
-    for name, value in tree.items():
-        if isinstance(value, dict):
-            found |= _numbers(value, f"{prefix}{name}.")
-        elif value is None or (isinstance(value, int | float) and not math.isnan(value)):
-            found[f"{prefix}{name}"] = value
-    return found
 
 
 def _labelled(labels: dict[str, Any], row: dict[str, Any]) -> dict[str, Any]:
