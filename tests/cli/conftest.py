@@ -15,7 +15,12 @@ def gated(p: int = 8, seed: int = 0):
         time.sleep(0.02)
     if Path(f"signal-{seed}").exists():
         signal.raise_signal(signal.SIGINT)
+    if Path(f"stall-{seed}").exists():
+        Path(f"stall-{seed}").unlink()
+        time.sleep(300)
     if Path(f"die-{seed}").exists():
+        while [*Path().glob("stall-*")]:
+            time.sleep(0.02)
         os._exit(9)
     if Path(f"fail-{seed}").exists():
         raise ZeroDivisionError("a bug")

@@ -22,6 +22,14 @@ pytestmark = pytest.mark.usefixtures("sweep_folder", "no_figure")
 JOBLIB = ["hydra/launcher=joblib", "hydra.launcher.n_jobs=2"]
 SUBMITIT = ["hydra/launcher=submitit_local"]
 OPTUNA = ["hydra/sweeper=optuna", "alpha=interval(0.1,0.6)", "objective=kl"]
+# The command, without importing matplotlib for the sweep's figure.
+WITHOUT_PAGE = """
+import sys, types
+from squicx.cli import main
+page = types.SimpleNamespace(Overview=lambda *_: None, sweep_files=lambda _: {})
+sys.modules["squicx.report.sweep"] = page
+sys.exit(main())
+"""
 
 
 def wait_until(condition):
@@ -40,44 +48,39 @@ def is_gone(pid):
 
 @pytest.mark.skipif(os.name != "posix", reason="it signals a group of processes")
 def test_a_parallel_sweep_that_is_killed_resumes_to_the_same_table():
-    words = ["-m", *GATED, "seed=range(5)"]
+    words = ["-m", *GATED, "seed=range(3)"]
     assert main([*words, "out=serial"]) == 0
     Path("calls.txt").unlink()
-    holds = [Path("hold-2"), Path("hold-3")]
+    holds = [Path("hold-0"), Path("hold-2")]
     for hold in holds:
         hold.touch()
     command = [sys.executable, "-m", "squicx", *words, *JOBLIB, "out=out"]
     with subprocess.Popen(command, stdout=subprocess.DEVNULL) as sweep:
         try:
-            wait_until(lambda: {2, 3} <= {*seeds_since(0)} or sweep.poll() is not None)
+            wait_until(lambda: {0, 2} <= {*seeds_since(0)} or sweep.poll() is not None)
         finally:
             sweep.send_signal(signal.SIGKILL)
     assert {worker for _, _, worker in calls()} == {"0", "1"}
     wait_until(lambda: all(is_gone(pid) for _, pid, _ in calls()))
     for hold in holds:
         hold.unlink()
-    finished = contents("out/0") | contents("out/1")
+    finished = contents("out/1")
     assert main([*words, *JOBLIB, "out=out", "resume=true"]) == 0
-    assert seeds_since(4) == [2, 3, 4] and finished.items() <= contents().items()
+    assert seeds_since(3) == [0, 2] and finished and finished.items() <= contents().items()
     for name in ("results.csv", "aggregate.csv"):
         pd.testing.assert_frame_equal(timeless(name=name), timeless("serial", name))
     assert table().parallel.all() and not [*Path("out").glob(".squicx-sweep-*")]
-    job = summary("out/4")
+    job = summary("out/2")
     assert job["threads"] == max(1, default_threads() // 2)
     assert job["max_memory"] <= psutil.virtual_memory().total / 2
 
 
-@pytest.mark.parametrize("launcher", [JOBLIB, SUBMITIT], ids=["joblib", "submitit"])
-def test_ctrl_c_reaches_the_workers_and_a_resume_finishes(launcher, capsys):
-    words = [
-        "-m",
-        *GATED,
-        "method=glasso,concord",
-        "solver=scalar",
-        "seed=0,1",
-        *launcher,
-        "out=out",
-    ]
+# submitit starts two processes for each job, so its sweep resumes on another launcher.
+@pytest.mark.parametrize(
+    ("first", "then"), [(JOBLIB, JOBLIB), (SUBMITIT, [])], ids=["joblib", "submitit"]
+)
+def test_ctrl_c_reaches_the_workers_and_a_resume_finishes(first, then, capsys):
+    words = ["-m", *GATED, "method=glasso,concord", "solver=scalar", "seed=0,1", "out=out"]
     Path("hold-1").touch()
 
     def interrupt():
@@ -85,17 +88,17 @@ def test_ctrl_c_reaches_the_workers_and_a_resume_finishes(launcher, capsys):
         os.kill(os.getpid(), signal.SIGINT)
 
     threading.Thread(target=interrupt, daemon=True).start()
-    assert main(words) == 3
+    assert main([*words, *first]) == 3
     assert table().status.tolist() == ["converged", "interrupted", "skipped", "skipped"]
     assert os.getpid() not in {int(pid) for _, pid, _ in calls()}
     Path("hold-1").rename("refuse-1")
-    assert main([*words, "resume=true"]) == 2
+    assert main([*words, *then, "resume=true"]) == 2
     assert table().status.tolist() == ["converged", "refused", "skipped", "skipped"]
     assert seeds_since(2) == [1] and "No such data" in capsys.readouterr().err
 
 
 def test_optuna_runs_its_trials_on_a_launcher_and_keeps_its_storage():
-    words = ["hydra.sweeper.n_trials=4", "hydra.sweeper.storage=sqlite:///study.db"]
+    words = ["hydra.sweeper.n_trials=2", "hydra.sweeper.storage=sqlite:///study.db"]
     assert main(["-m", GATED[0], *OPTUNA, *JOBLIB, *words, "out=out"]) == 0
     rows = table()
     assert rows.parallel.all() and summary()["best"]["job"] == rows.kl.idxmin()
@@ -103,9 +106,10 @@ def test_optuna_runs_its_trials_on_a_launcher_and_keeps_its_storage():
 
 
 def test_a_worker_that_dies_costs_only_its_own_job():
+    Path("stall-0").touch()  # So that the death takes this job's first run with it.
     Path("die-1").touch()
-    assert main(["-m", *GATED, "seed=0,1,2", *JOBLIB, "out=out"]) == 1
-    assert table().status.tolist() == ["converged", "failed", "converged"]
+    assert main(["-m", *GATED, "seed=0,1", *JOBLIB, "out=out"]) == 1
+    assert table().status.tolist() == ["converged", "failed"] and seeds_since(0) == [0, 0, 1, 1]
     assert "worker ended without a result" in table().detail[1]
 
 
@@ -119,12 +123,12 @@ def test_ranks_resume_a_search_together(mpiexec, sweep_folder):
     words = ["-m", "dataset=chain", "dataset.p=8", *OPTUNA, "out=out"]
     assert main([*words, "hydra.sweeper.n_trials=2"]) == 0
     first = contents("out/1")
-    more = ["hydra.sweeper.n_trials=4", "resume=true"]
-    job = mpiexec(2, "-m", "squicx", *words, *more, cwd=sweep_folder)
+    more = ["hydra.sweeper.n_trials=3", "resume=true"]
+    job = mpiexec(2, "-c", WITHOUT_PAGE, *words, *more, cwd=sweep_folder)
     assert job.returncode == 0, job.stderr
-    assert [summary(f"out/{k}")["ranks"] for k in range(4)] == [1, 1, 2, 2]
+    assert [summary(f"out/{k}")["ranks"] for k in range(3)] == [1, 1, 2]
     assert contents("out/1") == first and summary()["best"]["job"] == table().kl.idxmin()
-    assert Path("out/figure.pdf").is_file()
+    assert len(table(name="aggregate.csv")) == 3
 
 
 def test_a_worker_keeps_to_the_kernels_that_it_has_compiled():

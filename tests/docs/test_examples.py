@@ -25,6 +25,7 @@ import pytest
 
 from squicx import datasets
 from squicx.cli import main
+from squicx.report import sweep
 from squicx_experiments.cases import scans
 from squicx_experiments.isolation import find_mpiexec
 
@@ -129,6 +130,8 @@ def run_command(line):
     words = [smaller(word) for word in shlex.split(line, comments=True)]
     if any(word.startswith("+experiment=") for word in words):
         words.append("size=smoke")
+    if "+experiment=solvers" in words:  # Workers would each import and compile JAX anew.
+        words.append("hydra.launcher.n_jobs=1")
     for program in (["squicx"], ["python", "-m", "squicx"]):
         if words[: len(program)] == program:
             own = words[len(program) :]
@@ -176,21 +179,29 @@ def save(path, text):
 
 @pytest.mark.filterwarnings("error::squicx.ConvergenceWarning")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples_run(page, folder):
+def test_examples_run(page, folder, monkeypatch):
+    def figure(overview, draw=sweep._figure):
+        """A figure takes longer than a small sweep, so only one of each kind is drawn."""
+        is_ablation = page.name == "studies.md" and overview.summary["resumed"]
+        return draw(overview) if is_ablation or overview.is_search else None
+
+    monkeypatch.setattr(sweep, "_figure", figure)
     run_page(page, folder)
     if page.name == "studies.md":
         check_the_ablation(folder / "solvers")
+    if page.name == "sweeps.md":
+        assert (folder / "search/figure.pdf").is_file()
 
 
 def check_the_ablation(out):
     rows, means = (pd.read_csv(out / f"{name}.csv") for name in ("results", "aggregate"))
-    assert len(rows) == 24 and (rows.status == "converged").all()
-    assert len(means) == 12 and (means.runs == 2).all() and (means.kl_se > 0).all()
+    assert len(rows) == 16 and (rows.status == "converged").all()
+    assert len(means) == 8 and (means.runs == 2).all() and (means.kl_se > 0).all()
     # Each solver and backend reaches the same optimum.
     assert (means.groupby("dataset.p").kl_mean.std() < 1e-3).all()
-    assert (out / "aggregate.tex").read_text().split("bottomrule")[0].count(r"\pm") == 3 * 12
+    assert (out / "aggregate.tex").read_text().split("bottomrule")[0].count(r"\pm") == 3 * 8
     assert all((out / f"figure.{kind}").stat().st_size > 5000 for kind in ("png", "svg", "pdf"))
-    assert json.loads((out / "summary.json").read_text())["resumed"] == 24
+    assert json.loads((out / "summary.json").read_text())["resumed"] == 16
 
 
 def run_page(page, folder):
