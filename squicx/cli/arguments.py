@@ -62,7 +62,10 @@ def split(words: Sequence[str]) -> Arguments:
         elif word == "compile" and not (arguments.files or arguments.settings):
             arguments.flags["compile"] = ""
         elif match := _OVERRIDE.fullmatch(word):
-            arguments.settings[_ALIASES.get(match[1], match[1])] = match[2]
+            # `out` is only text, and a folder of Hydra's may be named by ${now:%F}.
+            is_hydras = match[1].startswith("hydra.") and "${" in match[2]
+            key = match[1] if is_hydras else _ALIASES.get(match[1], match[1])
+            arguments.settings[key] = match[2]
         elif match := _REMOVAL.fullmatch(word):
             arguments.removed[_ALIASES.get(match[1], match[1])] = match[2]
         elif word.startswith("-"):

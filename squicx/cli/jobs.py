@@ -73,7 +73,7 @@ class Plan:
         self._check_whole()
         if self.sweep is not None and is_search:
             self.grid = {word.partition("=")[0]: word for word in self.search_space}
-            self.grid |= self.sweep.search_settings()
+            self.grid |= self.sweep.search_settings() | {"objective": self.config.objective}
         if self.team.size > 1:
             mark = mark_of([_shared(job.settings) for job in self.jobs])
             self.team.check_same("settings", mark, INDEPENDENT)

@@ -14,7 +14,7 @@ from squicx.io.results import JOB_RECORD
 from squicx.runtime.paths import user_path
 
 # These change neither a job's answer nor its time.
-_FREE = ("out", "resume", "progress", "checkpoint")
+_FREE = ("out", "resume", "progress", "checkpoint", "objective")
 _UNFINISHED = ("interrupted", "refused", "failed")
 
 

@@ -103,6 +103,14 @@ def test_a_primary_config_sweeps_over_files_and_criteria():
     assert "a é.csv" in Path("out/report.html").read_text("utf-8")
 
 
+@pytest.mark.parametrize("words", ["-m seed=0,1 hydra.sweep.dir", "hydra.run.dir"])
+def test_hydras_folders_are_expanded_and_never_overwritten(words):
+    plan = Plan(split([*GATED, *(words + "=s/${alpha}-${now:%Y}").split()]))
+    assert plan.folder.as_posix().endswith(time.strftime("s/0.3-%Y"))
+    command = plan.command if plan.sweep else plan.jobs[0].command
+    assert Plan(split(shlex.split(command)[3:])).config.out is None
+
+
 def test_a_key_is_removed():
     def config(*words):
         return Plan(split(["+experiment=clusters", *words])).config
@@ -289,9 +297,13 @@ def test_an_objective_is_any_number_that_some_job_has():
     words = ["-m", GATED[0], "alpha=null,0.3", "bootstrap=2", "objective=noise_edges"]
     assert main([*words, "out=out"]) == 0
     assert summary()["best"]["job"] == 0
+    assert main([*words, "out=out", "resume=true", "objective=kl"]) == 0
+    assert summary()["resumed"] == 2 and summary()["best"]["objective"] == "kl"
     search = ["hydra/sweeper=optuna", "hydra.sweeper.n_jobs=1", "objective=timings.totl"]
     assert main(["-m", GATED[0], "fdr=0.1,0.2", *search, "out=typo"]) == 2
     assert len(table("typo")) == 1
+    other = ["objective=kl", "resume=true", "out=typo"]
+    assert main(["-m", GATED[0], "fdr=0.1,0.2", *search, *other]) == 2
     jobs = Plan(split(words)).jobs
     for name in objective.numbers_in(summary("out/0") | summary("typo/0")):
         objective.check(name, jobs)
