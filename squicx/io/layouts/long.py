@@ -27,6 +27,15 @@ _VALUE = re.compile(
     re.IGNORECASE,
 )
 _TIME = re.compile(r"t|time|date|timestamp|year|month|week|day|period", re.IGNORECASE)
+# What panels and repeated measures cross: their rows are samples, and their columns variables.
+_UNIT = re.compile(
+    r"(country|state|region|province|county|district|city|firm|company|school|subject|participant"
+    r"|patient|person|id|visit|wave|session|condition|treatment|group|arm|phase|time(point)?)"
+    r"([ ._]?(id|name|code))?",
+    re.IGNORECASE,
+)
+# A long table may give a few pairs twice, which `long` then reports.
+_LEAST_DISTINCT = 0.95
 _WIDEST, _MOST_VALUES, _FEWEST_ROWS, _ROWS_LOOKED_AT = 30, 8, 6, 200
 
 
@@ -170,13 +179,11 @@ def refuse(sheet: Sheet, options: ReadOptions) -> None:
         is_key = sample in wordy or is_time or is_id_name(header[sample]) or n * p == height
         if not (is_key and (variable in wordy or is_named) and 0 < len(values) <= _MOST_VALUES):
             continue
-        if n * p < height or len(np.unique(keys[sample] * p + keys[variable])) < height:
+        if len(np.unique(keys[sample] * p + keys[variable])) < _LEAST_DISTINCT * height:
             continue
         named = [k for k in values if _VALUE.fullmatch(header[k])]
-        is_sure = len(values) == 1 or (is_named and bool(named or is_time or len(values) <= 3))
-        is_sure |= is_time + bool(named) >= len(values) - 1
-        is_sure |= is_time and "close" in {header[k].lower() for k in named}
-        if is_sure or len(values) == 2:
+        is_sure = _is_sure(header[sample], header[variable], [header[k] for k in values], is_time)
+        if is_sure or is_named or len(values) == 2:
             columns = [header[k] for k in (sample, variable, (named or values)[0])]
             found.append(((is_sure, is_named, is_time, n), columns))
     if not found:
@@ -188,6 +195,23 @@ def refuse(sheet: Sheet, options: ReadOptions) -> None:
         "row is a sample, set dataset.long=false."
     )
     is_used = as_words(options.columns) or as_words(options.covariates) or options.labels
-    if is_sure and not is_used:
+    # Whoever drops a key has looked at the table, and means its rows.
+    is_key_dropped = not spelled_out(options.drop).isdisjoint(columns[:2])
+    if is_sure and not (is_used or is_key_dropped):
         raise InputError(f"The table is {said}. {remedy}")
     sheet.warnings.append(f"The table may be {said}. {remedy}")
+
+
+def _is_sure(sample: str, variable: str, values: list[str], is_time: bool) -> bool:
+    """The more columns of values there are, the more the names must say."""
+    named = {name.lower() for name in values if _VALUE.fullmatch(name)}
+    if len(values) == 1 or (is_time and "close" in named):
+        return True
+    if not _VARIABLE.fullmatch(variable):
+        is_telling = bool(named or is_time) and not _UNIT.fullmatch(variable)
+        return len(values) == 2 and (is_telling or "value" in named)
+    if len(values) == 2 or "value" in named:
+        return True
+    if sample.lower() == "year":  # Firms by years, with their accounts.
+        return False
+    return len(values) == 3 or (is_time and bool(named))
