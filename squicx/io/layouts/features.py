@@ -7,8 +7,10 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse as sp
 
+from squicx.errors import InputError
 from squicx.io.readers.sheet import Sheet
 from squicx.io.table import ReadOptions, as_words, spelled_out
+from squicx.io.variables import matching
 from squicx.problem.samples import counted
 
 _CHROMOSOME = {"chr", "chrom", "chromosome", "seqnames"}
@@ -26,13 +28,41 @@ _RANKS |= {"f": "family", "g": "genus", "s": "species"}
 _CLADE = re.compile(r"[kd]__")
 _TAX_ID = re.compile(r"(ncbi|clade)_?tax_?id", re.IGNORECASE)
 _TAXON_CORNER = re.compile(r"# ?(otu|asv|feature)[ _]?id|#?clade_name", re.IGNORECASE)
+_GENE = re.compile(r"(gene|transcript)[ ._]?(id|name)?")
+_LENGTH = re.compile(r"((gene|transcript|effective)[ ._]?)?length")
+_LINEAGE = {"taxon", "taxonomy", "kingdom", "phylum", "genus"}
 _LABEL_COLUMNS, _ROWS_LOOKED_AT = 3, 1000
 
 
 def _turn(sheet: Sheet, options: ReadOptions, program: str) -> None:
-    if sheet.has_variables_in_rows is None and options.transpose is not False:
+    if sheet.has_variables_in_rows is not None or options.transpose is False:
+        return
+    if _keeps_rows(sheet, options):
+        sheet.has_variables_in_rows = False
+        sheet.warnings.append(
+            f"This is {program}, whose rows are usually the variables. They were taken as samples, "
+            "since dataset.columns names the file's columns. To choose samples, name them in "
+            "dataset.samples instead."
+        )
+    else:
         sheet.has_variables_in_rows = True
         sheet.notes.append(f"This is {program}, whose rows are the variables.")
+
+
+def _keeps_rows(sheet: Sheet, options: ReadOptions) -> bool:
+    """Whether the options mean the rows as samples: outright, or by naming columns as variables."""
+    if options.transpose is not None:
+        return not options.transpose
+
+    def fits(names: list[str]) -> bool:
+        try:
+            return bool(matching(options.columns, names, "columns"))
+        except InputError:
+            return False
+
+    if not fits(sheet.header or []) or sp.issparse(sheet.values):
+        return False
+    return not any(map(fits, [sheet.text(0), *_labels(sheet)]))
 
 
 def _doubt_fractions(sheet: Sheet, options: ReadOptions) -> None:
@@ -74,6 +104,17 @@ def coordinates(sheet: Sheet, options: ReadOptions) -> None:
         sheet.annotations |= dict.fromkeys(found, "genomic coordinates")
 
 
+def about_features(sheet: Sheet, options: ReadOptions) -> None:
+    """A gene's length and a classifier's confidence often stay beside the counts."""
+    if not sheet.is_turned(options) or sheet.row_names:
+        return
+    names = [name.lower() for name in sheet.header or ()]
+    has_genes, has_taxa = any(map(_GENE.fullmatch, names)), not _LINEAGE.isdisjoint(names)
+    for k, name in enumerate(names):
+        if (has_genes and _LENGTH.fullmatch(name)) or (has_taxa and name == "confidence"):
+            sheet.annotations.setdefault(k, "descriptions")
+
+
 def read_tallies(sheet: Sheet, options: ReadOptions) -> None:
     """HTSeq ends its counts with the reads that it gave to no gene, and STAR starts with them."""
     for labels in _labels(sheet):
@@ -97,13 +138,18 @@ def maxquant(sheet: Sheet, options: ReadOptions) -> None:
     key = next((name for name in keys if name in header), None)
     if key is None or options.transpose is False or sp.issparse(sheet.values):
         return
+    dropped = spelled_out(options.drop)
     for quantity in (*_QUANTITIES, *_OTHER_QUANTITIES):
         samples = [k for k, name in enumerate(header) if name.startswith(quantity)]
+        if all(any(fnmatch.fnmatchcase(header[k], word) for word in dropped) for k in samples):
+            continue
         if samples := [k for k in samples if header[k] != "iBAQ peptides"]:
             break
     else:
         return
     _turn(sheet, options, "a table of MaxQuant")
+    if not sheet.is_turned(options):
+        return
     if not as_words(options.samples):
         others = set(range(len(header))) - set(samples)
         sheet.annotations |= dict.fromkeys(others, "MaxQuant's other columns")
@@ -130,7 +176,7 @@ def all_ranks(sheet: Sheet, options: ReadOptions) -> None:
     if sp.issparse(sheet.values):
         return
     ids = [k for k, name in enumerate(sheet.header or ()) if _TAX_ID.fullmatch(name)]
-    for labels in _labels(sheet):
+    for labels in () if _keeps_rows(sheet, options) else _labels(sheet):
         if others := _other_ranks(sheet, labels, options, ids):
             _turn(sheet, options, "a MetaPhlAn table")
             sheet.row_annotations |= dict.fromkeys(others, "other ranks")

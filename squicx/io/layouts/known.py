@@ -34,6 +34,7 @@ OF_SHEETS: tuple[Callable[[Sheet, ReadOptions], None], ...] = (
     features.maxquant,
     features.all_ranks,
     features.taxon_table,
+    features.about_features,
     features.mothur,
     answers.in_words,
     long.refuse,
