@@ -17,7 +17,11 @@ _COEFFICIENT = re.compile(
     r"([ ._]?(coef\w*|value))?",
     re.IGNORECASE,
 )
-_NOT_COEFFICIENT = re.compile(r"(adj\w*\W?)?[pq]([ ._-]?(val|adj)\w*)?|fdr|n|se|df", re.IGNORECASE)
+_NOT_COEFFICIENT = re.compile(
+    r"(adj\w*\W?)?[pq]([ ._-]?(val|adj|unc|corr|holm|fdr|bonf)\w*)?|pr(ob\w*)?|sig\w*.*|fdr|se|df"
+    r"|n([ ._]?obs)?|[tz]|stat(istic)?|parameter|(ci|conf)(\d*|[ ._].*)|(low|upp)er([ ._]?ci)?",
+    re.IGNORECASE,
+)
 _WIDEST_LIST, _LABEL_COLUMNS = 20, 5
 _ROUNDING = 1e-6
 
@@ -41,11 +45,8 @@ def pairs(sheet: Sheet, options: ReadOptions) -> None:
         numeric = [k for k in range(width) if k not in (left, right) and k not in sheet.words]
         named = [k for k in numeric if header[k] and _COEFFICIENT.fullmatch(header[k])]
         is_named = any(header[k].lower() != "value" for k in named)
-        likely = [
-            k
-            for k in numeric
-            if not _NOT_COEFFICIENT.fullmatch(header[k]) and _are_correlations(sheet.values[:, k])
-        ]
+        numeric = [k for k in numeric if not _NOT_COEFFICIENT.fullmatch(header[k])]
+        likely = [k for k in numeric if _are_correlations(sheet.values[:, k])]
         starred = [k for k in sheet.words if header[k] and _COEFFICIENT.fullmatch(header[k])]
         column = next(iter(named or starred or likely), None)
         is_meant = options.n_samples is not None or (is_named and column in likely)
@@ -62,6 +63,11 @@ def pairs(sheet: Sheet, options: ReadOptions) -> None:
         if not problem:
             said = f"the column {header[column]!r}" if header[column] else f"column {column + 1}"
             sheet.notes.append(f"This is a list of pairs. Made a matrix of {said}.")
+            if len(likely) > 1 and not (named or starred):
+                sheet.warnings.append(
+                    f"Several columns could hold the correlations, and {said} was taken. If that "
+                    "is wrong, call the right one 'r'."
+                )
             sheet.become(values, names, names)
             sheet.is_matrix = True
             return
