@@ -3,6 +3,7 @@
 import re
 import warnings
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -13,11 +14,45 @@ from squicx.protocol.types import Array
 _DAY_AND_MONTH = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)\b(.*)")
 # A year, perhaps with its month and day.
 _COMPACT = re.compile(r"(1[89]|20)\d\d((0[1-9]|1[0-2])([0-3]\d)?)?")
+_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
+_NAMED_MONTH = rf"(?P<part>{'|'.join(_MONTHS)})[a-z]*"
+# Months and quarters, as in 2020M01, 2020 Jan, Jan-20, 01/2020 and Q1 2020.
+_PERIODS = [
+    re.compile(form, re.IGNORECASE)
+    for form in (
+        r"(?P<year>\d{4})[-: ]?[mq](?P<part>\d\d?)",
+        rf"(?P<year>\d{{4}})[- ]{_NAMED_MONTH}",
+        rf"{_NAMED_MONTH}[-. ]+(?P<year>\d{{4}}|\d\d)",
+        r"(?:q|(?=\d\d?/))(?P<part>\d\d?)[-/ ](?P<year>\d{4})",
+    )
+]
 _ROWS_LOOKED_AT = 200
 
 
 def are_dates(cells: list[str]) -> bool:
-    return all(is_date(cell) or _COMPACT.fullmatch(cell) for cell in cells[:_ROWS_LOOKED_AT])
+    first = cells[:_ROWS_LOOKED_AT]
+    return all(is_date(cell) or _COMPACT.fullmatch(cell) for cell in first) or bool(_periods(first))
+
+
+def _periods(cells: list[str]) -> list[int]:
+    """A rising number for each month or quarter, or none if some cell is neither."""
+    form = next((form for form in _PERIODS if cells and form.fullmatch(cells[0])), None)
+    matches = [match for cell in cells if (match := form.fullmatch(cell))] if form else []
+    if len(matches) < len(cells):
+        return []
+    parts = (match["part"].lower() for match in matches)
+    times = [
+        100 * _year(match["year"]) + (int(part) if part.isdecimal() else _MONTHS.index(part))
+        for match, part in zip(matches, parts, strict=True)
+    ]
+    # Jan-20 and Jan-21 may be two days, but then the month seldom changes.
+    changes = sum(a["part"] != b["part"] for a, b in pairwise(matches))
+    is_short = matches and len(matches[0]["year"]) == 2
+    return [] if is_short and 2 * changes < len(matches) else times
+
+
+def _year(year: str) -> int:
+    return int(year) + (0 if len(year) == 4 else 1900 if year >= "50" else 2000)
 
 
 def as_times(cells: list[str]) -> Array | None:
@@ -27,6 +62,8 @@ def as_times(cells: list[str]) -> Array | None:
     """
     if all(re.fullmatch(r"\d+(\.\d+)?", cell) for cell in cells):
         return np.array(cells, float)
+    if periods := _periods(cells):
+        return np.array(periods, float)
     if re.match(r"\d\d?:", cells[0]):  # Times of day start again at midnight.
         return None
     matches = [match for cell in cells if (match := _DAY_AND_MONTH.fullmatch(cell))]
@@ -43,8 +80,7 @@ def as_times(cells: list[str]) -> Array | None:
 
 
 def _iso(year: str, month: str, day: str) -> str:
-    century = "" if len(year) == 4 else "19" if year >= "50" else "20"
-    return f"{century}{year}-{month:0>2}-{day:0>2}"
+    return f"{_year(year):04}-{month:0>2}-{day:0>2}"
 
 
 def _parsed(cells: list[str]) -> Array | None:

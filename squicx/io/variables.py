@@ -21,6 +21,7 @@ from squicx.runtime.run import spans
 
 _INDEX_NAME = re.compile(r"|Unnamed: 0|\.\.\.1|row\.?names|__index_level_\d+__")
 _DATE_NAME = re.compile(r"(.*[ ._-])?(date|datetime|timestamp|datum|fecha)", re.IGNORECASE)
+_PERIOD = re.compile(r"year|quarter|month|day|period|time|yyyymm(dd)?", re.IGNORECASE)
 _ROW_LABELS, _DROPPED, _NOT_CHOSEN = "row labels", "dropped", "not chosen"
 _COVARIATES = "covariates"
 _BLOCK_CELLS = 2**16
@@ -160,7 +161,11 @@ def _dates(
     if sample_names and are_dates(sample_names) and not sp.issparse(sheet.values):
         return sample_names
     dated = (k for k, why in sorted(reasons.items()) if why in ("dates or times", "dates"))
-    return next(map(sheet.text, dated), None)
+    if (found := next(map(sheet.text, dated), None)) or sp.issparse(sheet.values):
+        return found
+    # Years and months such as 202001 are numbers, and only their column's name tells.
+    periods = (k for k, name in enumerate((sheet.header or [])[:3]) if _PERIOD.fullmatch(name))
+    return next(filter(are_dates, map(sheet.text, periods)), None)
 
 
 def _classes(

@@ -57,6 +57,11 @@ def _read(opened: Opened, options: ReadOptions, program: str, function: str) -> 
     data, _ = read(row_limit=0 if height else most)
     labels = {name: each for name, each in about.variable_value_labels.items() if name in data}
     sheet = labelled_sheet(data, labels, options)
+    for k, name in enumerate(data):
+        # pyreadstat makes dates of days and times, but leaves Stata's longer periods as numbers.
+        is_period = re.match(r"%-?t[wmqhy]", about.original_variable_types.get(name) or "")
+        if is_period and name not in {*spelled_out(options.covariates), options.labels}:
+            sheet.annotations[k] = "dates"
     if declared := [*about.missing_ranges]:
         sheet.notes.append(f"Took the declared missing values of {listed(declared)} as missing.")
     nominal = [
