@@ -17,7 +17,7 @@ from squicx.protocol.types import Array
 from squicx.runtime.run import spans
 
 RARE, LESS_VARIABLE = "rare", "less variable"
-_FEW_OUTAGES = 0.01
+_FEW_OUTAGES, _ID_COLUMNS = 0.01, 3
 _BLOCK_CELLS = 2**20
 # Variances that agree in this many bits are tied, whatever order their sums were taken in.
 _TIED_BITS = 32
@@ -26,10 +26,16 @@ _TIED_BITS = 32
 def with_values(table: Table, has_codes: bool) -> Table:
     """A row with a label or an id and nothing else is not a sample, and must not count in n."""
     values = table.values
-    if sp.issparse(values) or values.dtype.kind != "f" or not np.isnan(values[:, -2:]).any():
+    if (
+        sp.issparse(values)
+        or values.dtype.kind != "f"
+        or not np.isnan(values[:, -_ID_COLUMNS - 1 :]).any()
+    ):
         return table
     is_gap = np.isnan(values)
-    ids = [k for k, name in enumerate(table.names[:2]) if is_id_name(name)]
+    ends = {*range(table.p)[:_ID_COLUMNS], *range(table.p)[-_ID_COLUMNS:]}
+    # A "stress_index" is named like an id, but has fractions.
+    ids = [k for k in ends if is_id_name(table.names[k]) and not (values[:, k] % 1 > 0).any()]
     if len(ids) < table.p - 1:
         is_gap[:, ids] = True
     if not len(empty := np.flatnonzero(is_empty := is_gap.all(axis=1))):
