@@ -436,3 +436,87 @@ def test_samples(read, tmp_path):
         read(text, samples="Q*")
     with pytest.raises(InputError, match=r"dataset\.samples applies to samples"):
         read(SQUARE.to_csv(), n_samples=9, samples="mood")
+
+
+def crossed(keys, names):
+    units = [f"u{k}" for k in range(4)]
+    times = [2001, 2002, 2003] if keys[1] == "year" else [*"abc"]
+    index = pd.MultiIndex.from_product([units, times], names=keys)
+    return pd.DataFrame(X[:, : len(names)], index, names).to_csv()
+
+
+@pytest.mark.parametrize(
+    ("keys", "names"),
+    [
+        (["country", "year"], ["gdp", "debt"]),
+        (["country", "year"], ["gdp", "debt", "price"]),
+        (["ticker", "year"], ["roa", "size", "cash", "ret"]),
+        (["subject", "item"], ["rt", "rating", "length", "frequency"]),
+        (["id", "visit"], ["score", "bmi"]),
+    ],
+)
+def test_panels_are_not_refused_as_long_form(read, keys, names):
+    assert read(crossed(keys, names)).names[-len(names) :] == names
+
+
+def test_long_form_with_a_dropped_key_or_a_repeated_row(read):
+    assert read(crossed(["ticker", "year"], ["roa", "size"]), drop="year").p == 2
+    with pytest.raises(InputError, match="in long form"):
+        read(pd.concat([LONG, LONG[:1]]).assign(volume=2.5).to_csv(index=False))
+
+
+def test_columns_that_name_the_files_columns_keep_the_rows_as_samples(read):
+    text = lines("#OTU ID\tS1\tS2\tT1", "a\t1\t2\t3", "b\t4\t6\t5", "Tc\t9\t7\t8")
+    check(table := read(text, columns="S*"), ["S1", "S2"], [[1, 2], [4, 6], [9, 7]])
+    assert "dataset.samples" in table.warnings[0]
+    check(read(text, columns="T*"), ["Tc"], [[9], [7], [8]])
+    text = lines(
+        "Protein IDs,Intensity a,Intensity b,LFQ intensity a,LFQ intensity b",
+        "P1,1,2,3,4",
+        "P2,5,6,7,9",
+    )
+    check(read(text, columns="Int*"), ["Intensity a", "Intensity b"], [[1, 2], [5, 6]])
+    check(read(text, transpose=True, drop="LFQ*"), ["P1", "P2"], [[1, 5], [2, 6]])
+
+
+@pytest.mark.parametrize("start", ["Geneid,Length", "Taxon,Confidence"])
+def test_numbers_about_features_are_not_samples(read, start):
+    text = lines(f"{start},a,b", "x,900,1,2", "y,700,4,3")
+    check(read(text, transpose=True), ["x", "y"], [[1, 4], [2, 3]])
+
+
+def test_pairs_among_their_statistics(read):
+    pairs = PAIRS[BELOW.ravel()].rename(columns={"value": "estimate"})
+    pairs.insert(2, "sig", 0.03)
+    text = pairs.assign(statistic=4.5, conf_low=-0.5, n=99).to_csv(index=False)
+    check(read(text, n_samples=99), values=R)
+    with pytest.raises(InputError, match="n_samples"):
+        read(text)
+    assert "Several columns" in said(read(pairs.assign(b=0.5).to_csv(index=False), n_samples=99))
+
+
+@pytest.mark.parametrize("form", ["%b-%y", "%B %Y", "%YM%m", "%Y %b", "%m/%Y", "%Y%m", "%Y"])
+def test_months_and_years_run_forwards(read, form):
+    times = pd.date_range("1999-06", periods=12, freq="YS" if form == "%Y" else "MS")
+    prices = np.exp(FRAME).set_axis(times.strftime(form).rename("period"))[::-1]
+    check(read(prices.to_csv(), transform="returns", columns=NAMES), values=np.diff(X, axis=0))
+
+
+def test_rows_with_only_an_id(read):
+    frame = FRAME.copy()
+    frame.iloc[3] = np.nan
+    assert read(frame.assign(id=range(12)).to_csv()).n == 11
+    frame.insert(0, "stress_index", 0.5 + X[:, 0])
+    assert read(frame.to_csv()).n == 12
+
+
+def test_yes_and_no_beside_measurements_describe_the_samples(read):
+    answers = {name: np.where(X[:, k] > 0, "yes", "no") for k, name in enumerate("abc")}
+    check(read(FRAME[NAMES[:2]].assign(**answers).to_csv()), NAMES[:2], X[:, :2])
+
+
+def test_statas_months_are_not_a_variable(tmp_path):
+    pytest.importorskip("pyreadstat")
+    frame = FRAME.assign(m=pd.date_range("2020", periods=12, freq="MS"))
+    frame.to_stata(path := tmp_path / "a.dta", write_index=False, convert_dates={"m": "tm"})
+    check(read_table(path))

@@ -71,7 +71,10 @@ def in_words(sheet: Sheet, options: ReadOptions) -> None:
     ]
     scales = _known_scales(answers)
     named = spelled_out(options.columns)
-    is_most = len({k for _, columns in scales for k in columns}) > max(len(measured), 1)
+    # Two or more columns of fractions are a data set in their own right, and count double.
+    fractional = sum(bool((sheet.values[:_ROWS_LOOKED_AT, k] % 1 > 0).any()) for k in measured)
+    others = len(measured) + fractional * (fractional > 1)
+    is_most = len({k for _, columns in scales for k in columns}) > max(others, 1)
     if sheet.is_turned(options) and measured:
         return
     for codes, columns in scales:
