@@ -16,12 +16,15 @@ from squicx_jax.small_problems import Sweeps, sweep_until
 # The entries of a short stack, and of a long one on a CPU and on an accelerator.
 _FEW, _MANY_ON_CPU, _MANY_ON_ACCELERATOR = 2**13, 2**17, 2**20
 _SWEEPS_BETWEEN_CHECKS = 50
+# A singular start makes columns fail at first. Later failures mean that W is lost.
+_SWEEPS_TO_RECOVER = 3
 
 
 @jax.jit
 def sweep_batch(S: jax.Array, penalty: jax.Array, start: Sweeps, *limits: jax.Array) -> Sweeps:
-    """`limits` are the last arguments of `sweep_until`."""
-    return sweep_until(S, penalty, start._replace(changes=jnp.zeros_like(start.changes)), *limits)
+    """`limits` are the next arguments of `sweep_until`."""
+    start = start._replace(changes=jnp.zeros_like(start.changes))
+    return sweep_until(S, penalty, start, *limits, recovery=_SWEEPS_TO_RECOVER)
 
 
 def solve_pooled(
@@ -96,9 +99,8 @@ def _solve_batch(
     for done in range(0, max(max_sweeps, 1), per_call):
         limit = min(done + per_call, max_sweeps)
         state = sweep_batch(S, penalty, state, np.float64(tol), np.int64(limit), columns)
-        kkt, latest = jax.device_get((state.kkt, state.changes))
+        kkt, latest, sweeps = jax.device_get((state.kkt, state.changes, state.done))
         changes.append(latest)
-        if kkt.max() <= tol or run.stop_status:
+        if not ((kkt > tol) & (sweeps == limit)).any() or run.stop_status:
             break
-    precision, sweeps = jax.device_get((state.precision, state.done))
-    return SmallSolutions(precision, kkt, sweeps, np.hstack(changes))
+    return SmallSolutions(jax.device_get(state.precision), kkt, sweeps, np.hstack(changes))

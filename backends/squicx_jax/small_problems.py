@@ -38,18 +38,21 @@ def sweep_until(
     tol: jax.Array,
     max_sweeps: jax.Array,
     columns: jax.Array | int,
+    recovery: float = jnp.inf,
 ) -> Sweeps:
     """The first `columns` one by one, so that W stays definite. Any others are padding.
 
     Each S has a unit diagonal and each `penalty` none. A problem that is solved stands still, so
-    its answer does not depend on the others.
+    its answer does not depend on the others. So does one with a failed column after more sweeps
+    than its `recovery`.
     """
     size = S.shape[1]
     is_diagonal = jnp.eye(size, dtype=bool)
     limits = jnp.where(is_diagonal, jnp.inf, penalty)
 
     def is_open(now: Sweeps) -> jax.Array:
-        return (now.kkt > tol) & (now.done < max_sweeps)
+        is_sound = (jnp.diagonal(now.precision, axis1=1, axis2=2) > 0).all(axis=1)
+        return (now.kkt > tol) & (now.done < max_sweeps) & (is_sound | (now.done <= recovery))
 
     def sweep(old: Sweeps) -> Sweeps:
         # An error in a lasso grows with the size of the precision matrix on its way into `kkt`.

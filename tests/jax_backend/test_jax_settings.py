@@ -6,6 +6,7 @@ import pytest
 
 import squicx
 from optimality import chain_samples, covariance, kkt
+from squicx.protocol.columns import SmallProblems
 from squicx.runtime.run import Run
 from squicx_jax import JaxBackend
 
@@ -80,3 +81,12 @@ def test_a_path_compiles_a_few_times_and_a_like_one_not_at_all(solver):
         assert compiled, "the listener hears no compilation at all"
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def test_a_small_problem_whose_inverse_is_lost_is_handed_on_at_once():
+    identity = np.eye(12)
+    sound, indefinite = np.corrcoef(chain_samples(200, 12).T), 1.5 * identity - 0.5
+    S, penalty = np.ravel([sound, indefinite]), np.ravel([0.05 * (1 - identity)] * 2)
+    problems = SmallProblems(np.array([12, 12]), S, penalty, S, np.zeros_like(S))
+    solved = JaxBackend().solve_small(problems, 1e-8, 300, Run())
+    assert solved.kkt[0] <= 1e-8 and solved.kkt[1] == np.inf and solved.sweeps[1] < 10
