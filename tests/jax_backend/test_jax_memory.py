@@ -6,10 +6,12 @@ import warnings
 import jax
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
 import squicx
 from judges import true_kkt
 from optimality import chain_samples
+from squicx.methods.glasso.certificate import survey
 from squicx.methods.glasso.column.solver import ColumnSolver
 from squicx.runtime.run import Run, Stopped
 from squicx_jax import JaxBackend, memory
@@ -39,6 +41,17 @@ def test_a_small_device_ends_a_fit_at_max_memory(monkeypatch, solver):
 def test_a_real_failure_to_allocate_stops_the_run():
     with pytest.raises(Stopped, match="ran out of memory"), JaxBackend().scope():
         jax.numpy.zeros(2**44).block_until_ready()
+
+
+def test_certify_names_the_device_that_ran_out_within_a_survey(monkeypatch):
+    def run_out(_):
+        with JaxBackend().scope():
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED")
+
+    monkeypatch.setattr(survey, "check_grace", run_out)
+    chain = sp.diags_array([-0.2, 1, -0.2], offsets=[-1, 0, 1], shape=(2100, 2100))
+    with pytest.raises(squicx.InputError, match=r"The device \S+ ran out"):
+        squicx.certify(chain_samples(30, 2100), chain, 0.9)
 
 
 CALLS = {

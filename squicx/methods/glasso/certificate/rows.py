@@ -24,7 +24,7 @@ def violations(component: Subproblem, precision: sp.csr_array, rows: Array, W: A
     try:
         gap = component.dense_rows(rows)
     except Stopped as stop:
-        raise Unread(stop.status) from None
+        raise Unread(stop.status, stop.detail) from None
     np.subtract(W, gap, out=gap)
     penalty = component.penalty.dense_rows(rows)
     stored = precision if len(rows) == component.size else precision[rows]

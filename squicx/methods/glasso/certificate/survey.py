@@ -106,7 +106,7 @@ class Survey:
         try:
             return Findings.join(component.source.map(look_at, panels, component.run))
         except Stopped as stop:
-            raise Unread(stop.status) from None
+            raise Unread(stop.status, stop.detail) from None
 
     def _panels(self, component: Subproblem, wanted: Wanted) -> _Panels | None:
         T, run = self.precision, component.run
