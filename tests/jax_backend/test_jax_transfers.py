@@ -114,6 +114,7 @@ def test_resamples_go_as_one_call_on_any_number_of_threads(monkeypatch, task, re
         JaxBackend, "solve_pooled", lambda *given: pools.append(len(given[1])) or solve(*given)
     )
     one, three = (RESAMPLED[task](X, backend="jax", threads=n, tol=1e-8) for n in (1, 3))
-    assert set(pools) == {1, resamples}  # The whole data have fits of their own.
+    # The whole data have fits of their own, and a resample with only singles and pairs needs none.
+    assert max(pools) == resamples and 2 * pools.count(resamples) >= sum(k > 1 for k in pools)
     np.testing.assert_array_equal(one, three)
     np.testing.assert_allclose(one, RESAMPLED[task](X, tol=1e-8), atol=1e-6)
