@@ -50,7 +50,8 @@ class JaxBackend:
             and everything else runs on the first. An MPI rank or a worker takes one of them.
         precision: The narrowest arithmetic allowed: "mixed" looks for the large entries of the
             covariance in bfloat16, "float32" does so in float32, and "float64" also runs the
-            column sweeps and Newton directions in float64. The answer meets `tol` in float64 with each.
+            column sweeps and Newton directions in float64. The answer meets `tol` in float64
+            with each.
         compilation_cache: A folder where compiled kernels are kept for later processes. None
             leaves JAX's own setting in force.
     """

@@ -1,6 +1,6 @@
 """Sweeps on a dense W that stays on the device. A sweep reads back a few numbers for each panel."""
 
-import os
+import math
 from functools import cache, partial
 from typing import Any
 
@@ -10,72 +10,33 @@ import scipy.sparse as sp
 
 from squicx.protocol.columns import Regressions
 from squicx.protocol.resident import Snapshot
-from squicx.protocol.sparse import row_indices
 from squicx.protocol.types import Array, PenaltyForm
 from squicx.runtime.run import Run, spans
-from squicx_jax import panels
+from squicx_jax import panels, regrouping
 from squicx_jax.device import Scope, is_accelerated
-from squicx_jax.memory import require_memory
+from squicx_jax.layout import Layout, dense_bytes
+from squicx_jax.memory import fits, require_memory
 from squicx_jax.panels import Orders, Panel, Problem, Report
-from squicx_jax.shapes import bucket, fine_bucket, padded, row_places, steps_per_call
+from squicx_jax.shapes import bucket, padded, row_places, steps_per_call
 from squicx_jax.working_sets import WorkingSets, coefficient_matrix
 
-E = lambda k, d: type(d)(os.environ.get(k, d))
 # A panel is the columns of one call to the device. They share the width of their working sets.
-_SMALLEST_PANEL, _BATCHES_PER_PANEL = 64, E("BPP", 4)
+_SMALLEST_PANEL, _BATCHES_PER_PANEL = 64, 4
 _NARROWEST = 64
 # A batch is at most this share of the columns, since its members do not see each other move.
-_BATCH_SHARE = 1 / E("SH", 32)
+_BATCH_SHARE = 1 / 32
 # The columns of a batch, and the entries of their lassos' matrices. A CPU keeps those in cache.
-_ON_CPU, _ON_ACCELERATOR = (E("B", 32), 2 ** E("GE", 18)), (256, 2**24)
-# A violation of up to this many times the lasso's accuracy can wait for the next sweep.
-_PATIENCE = E("PAT", 8.0)
+_ON_CPU, _ON_ACCELERATOR = (32, 2**18), (256, 2**24)
+# In a batch, a lasso's error and the violations that may wait for the next sweep are so many times
+# the accuracy asked for. With violations of 32 times, `sp500` took three times the sweeps.
+_LOOSER, _PATIENCE = 2.0, 8.0
+# A batch converges more slowly than its columns would in turn, so it overshoots further.
+_FURTHER, _FARTHEST = 1.3, 1.85
+# After so many sweeps the degrees hardly change, and the columns are sorted by them.
+_SWEEPS_TO_REGROUP, _FINE_BLUR, _FEW_PANELS = 2, 0.15, 4
 # Gathering a lasso's matrix and its gradient steps cost about this many passes over it.
 _PASSES_PER_SOLVE = 30
 _CALLS_IN_FLIGHT = 2
-_HOST_ROWS = 64
-REGROUP, SPREAD = -1, 0.1
-# Correlations are at most 1, so a penalty above its square is as good as infinite.
-_LARGEST = 1e18
-
-
-class Layout:
-    """The variables' order on the device, which ends in padding, and each one's place in it."""
-
-    def __init__(self, degrees: Array, spread: float = 1.0) -> None:
-        """Columns of like degree go together, so that hubs widen few panels, and else shuffled.
-
-        Neighbours tend to be numbered in a row, and they would hold each other back in one batch.
-        """
-        self.size, self.side = len(degrees), fine_bucket(len(degrees), 2 * _SMALLEST_PANEL)
-        shuffle = np.random.default_rng(0).random(self.size)
-        order = np.argsort(spread * shuffle - np.log2(degrees + 4))
-        self.order = np.concatenate([order, np.arange(self.size, self.side)], dtype=np.int32)
-        self.places = np.argsort(order).astype(np.int32)
-
-    def arranged(self, matrix: Array, dtype: Any, run: Run, is_S: bool = False) -> Array:
-        """S is NaN on its diagonal and padding."""
-        result = padded(matrix[:0], (self.side, self.side), dtype=dtype)
-        _permute(matrix, self.order[: self.size], result, run)
-        if is_S:
-            result[self.size :], result[:, self.size :] = np.nan, np.nan
-            np.fill_diagonal(result, np.nan)
-        return result
-
-    def scattered(self, roots: Array, matrix: sp.csr_array, dtype: Any) -> jax.Array:
-        """The outer product of `roots` on the device, with the entries of `matrix` over it."""
-        shape, places = (bucket(matrix.nnz, 2**12, 4),), self.places
-        rows = padded(places[row_indices(matrix)], shape, self.side)
-        cols, values = places[matrix.indices], matrix.data.clip(None, _LARGEST**2)
-        parts = roots.astype(dtype), rows, padded(cols, shape), padded(values, shape, dtype=dtype)
-        return panels.scattered(*parts)
-
-    def penalty(self, penalty: PenaltyForm, dtype: Any) -> jax.Array:
-        """As a `Problem` takes it."""
-        roots = (np.sqrt(penalty.level) * penalty.weights).clip(0, _LARGEST)
-        roots = padded(roots, (self.side,), 1, dtype)[self.order]
-        own = penalty.overrides
-        return jax.device_put(roots) if own is None else self.scattered(roots, own, dtype)
 
 
 class DenseSweeps:
@@ -97,7 +58,8 @@ class DenseSweeps:
         batch = min(most, bucket(int(_BATCH_SHARE * layout.side), 4))
         self._batch = 1 if cautious else batch
         self._height = max(_SMALLEST_PANEL, _BATCHES_PER_PANEL * batch)
-        starts, self._sweeps = range(0, layout.size, self._height), 0
+        starts, self._is_hard = range(0, layout.size, self._height), cautious
+        self._regroup_in = math.inf
         self._panels = jax.device_put([self._first_panel(coefficients, start) for start in starts])
         self._snapshot = Snapshot.of(Regressions(coefficients, np.ones(layout.size)))
 
@@ -113,13 +75,19 @@ class DenseSweeps:
         scope: Scope,
         dtype: Any,
     ) -> "DenseSweeps":
-        layout = Layout(_degrees(S, penalty))
+        layout = Layout.guessed(S, penalty)
         require_memory(run, dense_bytes(layout.size, penalty, dtype), "A dense inverse")
-        parts = layout.arranged(S, dtype, run, is_S=True), layout.penalty(penalty, dtype), np.int32(len(S))
+        parts = layout.covariance(S, dtype, run), layout.penalty(penalty, dtype), np.int32(len(S))
         problem, first = jax.device_put((Problem(*parts), layout.arranged(W, dtype, run)))  # type: ignore[arg-type]
         sweeps = cls(layout, problem, first, coefficients, cautious, run, scope)
         sweeps.host_dtype = W.dtype
+        sweeps._regroup_in = math.inf if cautious else _SWEEPS_TO_REGROUP
         return sweeps
+
+    @property
+    def resolution(self) -> float:
+        """The smallest change that means anything. A lasso's gradient has each term's rounding."""
+        return 64 * float(np.finfo(self.W.dtype).eps)
 
     def _first_panel(self, coefficients: sp.csr_array, start: int) -> Any:
         layout, height = self.layout, self._height
@@ -136,14 +104,17 @@ class DenseSweeps:
 
     def sweep(self, accuracy: float, relaxation: float) -> float:
         """A column that needs more room or time than it was given waits for a further pass."""
-        accuracy = max(accuracy, 8 * float(np.finfo(self.W.dtype).eps))
-        patience = accuracy * (1 if self._batch == 1 else _PATIENCE)
-        orders = Orders(0, True, 0, accuracy, patience, relaxation)
+        accuracy, is_careful = max(accuracy, self.resolution / 8), self._batch == 1 or self._is_hard
+        # Sweeps that need no over-relaxation gain as much as their lassos' accuracy allows.
+        looser = _LOOSER if relaxation > 1 and not is_careful else 1.0
+        patience = 2.0 if is_careful else _PATIENCE
+        further = max(relaxation, min(1 + _FURTHER * (relaxation - 1), _FARTHEST))
+        orders = Orders(0, True, 0, looser * accuracy, patience * accuracy, further)
         changes, latest, due = [], dict[int, Report](), list(range(len(self._panels)))
         with self._scope():
-            if self._sweeps == REGROUP and self.regroups:
+            if self._regroup_in == 0 and len(due) > _FEW_PANELS and fits(self.W.nbytes, self._run):
                 self._regroup()
-            self._sweeps += 1
+            self._regroup_in -= 1
             while due:
                 reports = dict(zip(due, self._pass(due, orders), strict=True))
                 changes += [report.change for report in reports.values()]
@@ -156,23 +127,24 @@ class DenseSweeps:
         self._snapshot = Snapshot(int(entries), bool(failed), cache(fetch))
         return float(np.max(changes))
 
-    regroups = True
-
     def _regroup(self) -> None:
-        """Sort the columns by the degrees that they turn out to have.
-
-        Their working sets start empty, and fill again from the entries of W that are on a bound.
-        """
         old, height = self.layout, self._height
-        degrees = np.concatenate(jax.device_get([panels.degrees(each) for each in self._panels]))
-        self.layout = new = Layout(degrees[old.places], spread=SPREAD)
-        order = jax.device_put(np.append(old.places, new.order[old.size :])[new.order])
-        self.W = panels.reordered(self.W, order)
-        S, penalty = (panels.reordered(part, order) for part in self.problem[:2])
-        self.problem = Problem(S, penalty, self.problem.size)
-        most = np.maximum.reduceat(degrees[old.places][new.order[: new.size]], range(0, new.size, height))
-        widths = (min(bucket(count + 4, _NARROWEST), new.side) for count in most)
-        self._panels = [panels.empty_panel(height, width, self.W.dtype) for width in widths]
+        widest = max(panel.sets.beta.shape[1] for panel in self._panels)
+        alike = [panels.widened(panel, widest) for panel in self._panels]
+        sets, counts = regrouping.joined(alike, old.side)
+        degrees = jax.device_get(counts)[old.places]
+        self.layout = new = Layout(degrees, _FINE_BLUR)
+        origins = np.append(old.places, old.order[old.size :])[new.order]
+        order, places = jax.device_put((origins, np.argsort(origins).astype(np.int32)))
+        self.W = regrouping.reordered(self.W, order)
+        for name in ("S", "penalty"):  # One at a time, so that only one is held twice.
+            moved = regrouping.reordered(getattr(self.problem, name), order)
+            self.problem = self.problem._replace(**{name: moved})
+        self._panels = []
+        for first, last in spans(new.size, height):
+            width = min(bucket(degrees[new.order[first:last]].max(), _NARROWEST), widest)
+            columns = padded(origins[first:last], (height,), old.side)
+            self._panels.append(regrouping.taken(sets, columns, places, width))
 
     def _pass(self, due: list[int], orders: Orders) -> list[Report]:
         reports: list[jax.Array] = []
@@ -185,14 +157,22 @@ class DenseSweeps:
             steps = steps_per_call(batch * width**2 * (width / 3 + _PASSES_PER_SOLVE))
             own = orders._replace(first=index * self._height, allowance=steps << self._doublings)
             self.W, self._panels[index], report = panels.update_panel(
-                self.W, self.problem, self._panels[index], np.array(own, float), batch
+                self.W,
+                self.problem,
+                self._panels[index],
+                np.array(own, float),
+                batch,
+                self._is_hard,
             )
             reports.append(report)
         return [Report(*report.tolist()) for report in jax.device_get(reports)]
 
     def _make_room(self, index: int, report: Report) -> bool:
-        """Widen the panel if that is what it lacks. Returns whether it lacks time instead."""
+        """Give the panel the linear solves or the room that it lacks. True if it lacks time."""
         panel = self._panels[index]
+        if report.spent >= panels.TOO_HARD and not self._is_hard:
+            self._is_hard = True
+            return False
         if not report.crowded or (width := panel.sets.beta.shape[1]) == self.layout.side:
             return not report.updated
         self._panels[index] = panels.widened(panel, min(2 * width, self.layout.side))
@@ -214,16 +194,8 @@ class DenseSweeps:
         return self._snapshot.fetch()
 
     def covariance(self) -> Array:
-        W = np.empty((self.layout.size,) * 2, self.host_dtype)
         with self._scope():
-            _permute(jax.device_get(self.W), self.layout.places, W, self._run)
-        return W
-
-
-def dense_bytes(size: int, penalty: PenaltyForm, dtype: Any) -> float:
-    """S, W and, unless it is an outer product, the penalty."""
-    matrices = 2 if penalty.overrides is None else 3
-    return matrices * fine_bucket(size, 2 * _SMALLEST_PANEL) ** 2 * np.dtype(dtype).itemsize
+            return self.layout.restored(jax.device_get(self.W), self.host_dtype, self._run)
 
 
 def _regressions(resident: tuple[Panel, ...], layout: Layout, scope: Scope) -> Regressions:
@@ -236,18 +208,3 @@ def _regressions(resident: tuple[Panel, ...], layout: Layout, scope: Scope) -> R
     ]
     pivots = np.concatenate([panel.pivots for panel in fetched], dtype=float)
     return Regressions(coefficient_matrix(parts, layout.size), pivots[layout.places])
-
-
-def _permute(matrix: Array, order: Array, result: Array, run: Run) -> None:
-    def fill(span: tuple[int, int]) -> None:
-        rows = slice(*span)
-        result[rows, : len(order)] = matrix[order[rows]].take(order, axis=1)
-
-    run.map(fill, spans(len(order), _HOST_ROWS))
-
-
-def _degrees(S: Array, penalty: PenaltyForm) -> Array:
-    """A guess at how many neighbours each variable has, up to a common factor."""
-    bound = penalty.level * float(np.median(penalty.weights)) ** 2
-    parts = (np.abs(S[slice(*span)]) > bound for span in spans(len(S), _HOST_ROWS))
-    return np.concatenate([np.count_nonzero(part, axis=1) for part in parts])

@@ -14,8 +14,9 @@ import scipy.sparse as sp
 from squicx.protocol.resident import Snapshot
 from squicx.protocol.types import PenaltyForm
 from squicx.runtime.run import Run, spans
-from squicx_jax.columns_dense import DenseSweeps, Layout, dense_bytes
+from squicx_jax.columns_dense import DenseSweeps
 from squicx_jax.device import Scope
+from squicx_jax.layout import HOST_ROWS, Layout, dense_bytes
 from squicx_jax.memory import fits
 from squicx_jax.panels import Problem
 from squicx_jax.row_pool import Piece, RowPool
@@ -26,7 +27,6 @@ _FILLED_FROM = 0.02
 _SMALLEST = 512
 # Float32 is used while the accuracy and the drop tolerance are both above this.
 _FLOAT32_FLOOR = 5e-7
-_HOST_ROWS = 64
 
 
 def is_filled(visits: float, penalty: PenaltyForm, run: Run) -> bool:
@@ -51,7 +51,12 @@ def whole_rows(lists: RowPool, places: jax.Array, side: int, dtype: Any) -> jax.
 
 @jax.jit
 def count_above(W: jax.Array, drop: jax.Array) -> jax.Array:
-    return jnp.sum(jnp.abs(W) > drop.astype(W.dtype), axis=1, dtype=jnp.int32).sum(dtype=int)
+    """Band by band, since XLA would otherwise store a number for each entry."""
+
+    def count(band: jax.Array) -> jax.Array:
+        return jnp.sum((jnp.abs(band) > drop.astype(W.dtype)).astype(W.dtype), axis=1)
+
+    return jax.lax.map(count, W.reshape(-1, 32, len(W))).astype(int).sum()
 
 
 class FilledSweeps:
@@ -72,7 +77,6 @@ class FilledSweeps:
         self._drop, self.entries = 0.0, 0
         W = whole_rows(lists, padded(layout.places, lists.starts.shape), layout.side, dtype)
         self._dense = DenseSweeps(layout, self._problem(dtype), W, coefficients, False, run, scope)
-        self._dense.regroups = False
 
     def _problem(self, dtype: Any) -> Problem:
         layout = self._layout
@@ -105,7 +109,7 @@ class FilledSweeps:
             counts = np.diff(np.searchsorted(kept, len(W) * np.arange(len(rows) + 1)))
             return rows.ravel()[kept], layout.order[kept % len(W)], counts
 
-        parts = zip(*self._run.map(listed, spans(layout.size, _HOST_ROWS)), strict=True)
+        parts = zip(*self._run.map(listed, spans(layout.size, HOST_ROWS)), strict=True)
         values, cols, counts = map(np.concatenate, parts)
         indptr = np.append(0, np.cumsum(counts)).astype(sp.get_index_dtype(maxval=len(cols)))
         return sp.csr_array((values, cols, indptr), shape=(layout.size, layout.size))

@@ -6,7 +6,6 @@ fixed, preconditioned by `D -> T D T`. Only points that lower the model are kept
 """
 
 import math
-import os
 from typing import Any, NamedTuple
 
 import jax
@@ -20,16 +19,11 @@ from squicx.runtime.run import Run
 from squicx_jax.lasso import soft_threshold, violations
 from squicx_jax.sandwich import Operator, apply_operator, prepare
 
-E = lambda k, d: type(d)(os.environ.get(k, d))
 # About this many parallel steps do the work of one sequential sweep.
 _STEPS_PER_SWEEP = 5
-_ROUNDS, _STEPS_PER_ROUND, _GRADIENT_STEPS, _FACES, _HALVINGS = (
-    8,
-    E("STEPS", 10),
-    200,
-    E("FACES", 12),
-    11,
-)
+# Fewer proximal steps in a round leave too many signs wrong, and more find no further ones.
+_ROUNDS, _STEPS_PER_ROUND = 8, 10
+_GRADIENT_STEPS, _FACES, _HALVINGS = 200, 12, 11
 # The model's condition grows with the square of T's entries. Up to this one, float32 will do.
 _FLOAT32_UP_TO = 30.0
 

@@ -24,6 +24,12 @@ def violations(point: jax.Array, gradient: jax.Array, penalty: jax.Array) -> jax
     return jnp.where(point == 0, at_zero, gradient + jnp.copysign(penalty, point))
 
 
+def attainable(accuracy: jax.Array | float, beta: jax.Array) -> jax.Array:
+    """For each lasso, `accuracy` or else what rounding allows."""
+    rounding = 4 * jnp.finfo(beta.dtype).eps * (1 + jnp.sum(jnp.abs(beta), axis=-1))
+    return jnp.maximum(accuracy, rounding).astype(beta.dtype)
+
+
 class Lasso(NamedTuple):
     """Minimise `beta' gram beta / 2 - beta' target + penalty' |beta|`, or a stack of such.
 
@@ -46,8 +52,7 @@ class Lasso(NamedTuple):
     ) -> tuple[jax.Array, jax.Array]:
         """Gradient steps settle most of a stack. The ill-conditioned go on to linear solves, of
         which each is allowed `most`. Also returns how many each made."""
-        rounding = 4 * jnp.finfo(beta.dtype).eps * (1 + jnp.sum(jnp.abs(beta), axis=-1))
-        accuracy = jnp.maximum(accuracy, rounding).astype(beta.dtype)
+        accuracy = attainable(accuracy, beta)
         beta, is_open = self.descend(beta, accuracy, GRADIENT_STEPS)
         allowed = jnp.where(is_open, most, 0).astype(jnp.int32)
         return lax.cond(

@@ -97,7 +97,7 @@ def _whole(problem: PairProblem, cols: Array, run: Run) -> tuple[Whole, Layout]:
     size, count = len(problem.indptr) - 1, len(cols)
     side = fine_bucket(size, _ALWAYS_WHOLE)
     require_memory(run, 3 * 8 * side**2, "A step on so dense a graph")
-    capacity = bucket(count + 1, 2**13, 4)
+    capacity = bucket(count + 1, 2**11, 4)
     layout = Layout(np.arange(count), capacity, side**3 / _WHOLE_IS_QUICKER)
     S = padded(problem.table.reshape(size, size), (side, side))
     return Whole(

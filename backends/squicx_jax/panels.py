@@ -6,7 +6,7 @@ are then clipped to their bounds. A cautious sweep has batches of one, and clips
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +14,14 @@ import numpy as np
 from jax import lax
 
 from squicx_jax.device import is_accelerated
-from squicx_jax.lasso import MAX_ROUNDS, Lasso
+from squicx_jax.lasso import GRADIENT_STEPS, MAX_ROUNDS, Lasso, attainable
 from squicx_jax.working_sets import Candidates, WorkingSets
 
 _ROWS_AT_ONCE = 8
+# A variable joins a working set if it is within so many times the `patience` of its bound.
+_NEAR = 1.5
+# What is spent on a lasso that needs linear solves, in a kernel that was compiled without them.
+TOO_HARD = 2**30
 
 
 class Problem(NamedTuple):
@@ -65,6 +69,7 @@ class Report(NamedTuple):
     """What a call did, and the panel's counts after it. It too comes as one array."""
 
     change: float
+    spent: float
     updated: float
     due: float
     crowded: float
@@ -80,7 +85,7 @@ class _Round(NamedTuple):
     spent: jax.Array
 
 
-def _gathered(values: jax.Array, *places: jax.Array) -> jax.Array:
+def gathered(values: jax.Array, *places: jax.Array) -> jax.Array:
     return values.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
@@ -88,7 +93,7 @@ def _gram(W: jax.Array, members: jax.Array, tile: int) -> jax.Array:
     """W among each column's members. Only the tiles in use are fetched, and of one triangle."""
 
     def fetch(rows: jax.Array, cols: jax.Array) -> jax.Array:
-        return _gathered(W, jnp.maximum(rows, 0)[:, :, None], jnp.maximum(cols, 0)[:, None, :])
+        return gathered(W, jnp.maximum(rows, 0)[:, :, None], jnp.maximum(cols, 0)[:, None, :])
 
     count, width = members.shape
     if tile == width:
@@ -116,7 +121,7 @@ def _combine(W: jax.Array, members: jax.Array, beta: jax.Array) -> jax.Array:
             lax.dynamic_slice_in_dim(part, step * _ROWS_AT_ONCE, _ROWS_AT_ONCE, 1)
             for part in (members, beta)
         )
-        terms = (_gathered(W, rows[:, k]) * weights[:, k, None] for k in range(_ROWS_AT_ONCE))
+        terms = (gathered(W, rows[:, k]) * weights[:, k, None] for k in range(_ROWS_AT_ONCE))
         return sum(terms, total)
 
     zeros = jnp.zeros((len(beta), len(W)), W.dtype)
@@ -127,24 +132,30 @@ def _regress(
     W: jax.Array,
     S: jax.Array,
     penalty: jax.Array,
-    sets: WorkingSets,
+    part: Panel,
     old: jax.Array,
     orders: Orders,
     spent: jax.Array,
+    is_hard: bool,
 ) -> _Round:
     """Solve the batch's lassos, taking in violators until there is none or no room for one.
 
     The first candidates are the entries of the `old` rows of W that are nearest their bounds.
     """
-    width = sets.beta.shape[1]
+    width = part.sets.beta.shape[1]
     tile = width if is_accelerated() else max(16, width // 8)
 
     def solve(before: _Round) -> _Round:
         excess, sets = jnp.abs(S - before.columns) - penalty, before.sets
-        candidates = Candidates.best_of(sets.outside(excess), min(CAND * width, len(W)))
-        sets = sets.renewed(sets.take(excess, -jnp.inf), candidates, NEAR * orders.patience, tile)
+        candidates = Candidates.best_of(sets.outside(excess), width)
+        sets = sets.renewed(sets.take(excess, -jnp.inf), candidates, _NEAR * orders.patience, tile)
         lasso = Lasso(_gram(W, sets.members, tile), sets.take(S, 0), sets.take(penalty, jnp.inf))
-        beta, solves = lasso.solve(sets.beta, *map(jnp.asarray, (orders.accuracy, orders.allowance)))
+        accuracy, most = attainable(orders.accuracy, sets.beta), jnp.asarray(orders.allowance)
+        if is_hard:
+            beta, solves = lasso.solve(sets.beta, accuracy, most)
+        else:
+            beta, is_unsolved = lasso.descend(sets.beta, accuracy, GRADIENT_STEPS)
+            solves = jnp.where(is_unsolved, TOO_HARD, 0)
         columns = _combine(W, sets.members, beta)
         # What is left among the members is rounding, which a further round would not cure.
         left = (jnp.abs(lasso.target - sets.take(columns, 0)) - lasso.penalty).max(axis=1)
@@ -154,16 +165,17 @@ def _regress(
         return _Round(sets._replace(beta=beta), columns, is_open, *counts)
 
     def goes_on(now: _Round) -> jax.Array:
-        needs_room = (width < len(W)) & (now.is_open & now.sets.is_crowded()).any()
+        is_open = now.is_open & part.is_due
+        needs_room = (width < len(W)) & (is_open & now.sets.is_crowded()).any()
         may_go_on = (now.number < MAX_ROUNDS) & (now.spent < orders.allowance)
-        return (now.number == 0) | (now.is_open.any() & ~needs_room & may_go_on)
+        return (now.number == 0) | (is_open.any() & ~needs_room & may_go_on)
 
-    first = _Round(sets, old, jnp.ones(len(S), bool), jnp.array(0), spent)
+    first = _Round(part.sets, old, jnp.ones(len(S), bool), jnp.array(0), spent)
     return lax.while_loop(goes_on, solve, first)
 
 
 class _Update(NamedTuple):
-    """A batch's rows of W, but for the square `among` its own columns, and its part of the panel."""
+    """A batch's rows of W, but for the square `among` its columns, and its part of the panel."""
 
     rows: jax.Array
     among: jax.Array
@@ -173,14 +185,20 @@ class _Update(NamedTuple):
 
 
 def _update(
-    W: jax.Array, problem: Problem, start: jax.Array, part: Panel, orders: Orders, spent: jax.Array
+    W: jax.Array,
+    problem: Problem,
+    start: jax.Array,
+    part: Panel,
+    orders: Orders,
+    spent: jax.Array,
+    is_hard: bool,
 ) -> _Update:
     batch = len(part.pivots)
     own = partial(lax.dynamic_slice_in_dim, start_index=start, slice_size=batch, axis=1)
     (S, penalty), old = problem.rows(start, batch), lax.dynamic_slice_in_dim(W, start, batch)
-    solved = _regress(W, S, penalty, part.sets, old, orders, spent)
+    solved = _regress(W, S, penalty, part, old, orders, spent, is_hard)
     sets, columns = solved[:2]
-    among = jnp.einsum("jk,jki->ij", sets.beta, _gathered(columns.T, jnp.maximum(sets.members, 0)))
+    among = jnp.einsum("jk,jki->ij", sets.beta, gathered(columns.T, jnp.maximum(sets.members, 0)))
     pivots = 1 - jnp.diagonal(among)
     moves = (pivots > 0) & ~solved.is_open
     plain = jnp.where(moves[:, None], columns, old)
@@ -193,7 +211,7 @@ def _update(
     def overshot() -> jax.Array:
         # Two tightly coupled columns that overshoot at the same time would oscillate.
         coupling = jnp.sum(jnp.where(is_own(sets.members), jnp.abs(sets.beta), 0), axis=1)
-        share = (orders.relaxation - 1) * jnp.maximum(1 - DAMP * coupling, 0)
+        share = (orders.relaxation - 1) * jnp.maximum(1 - coupling, 0)
         low, high = jnp.minimum(S - penalty, plain), jnp.maximum(S + penalty, plain)
         return jnp.clip(plain + share[:, None] * (plain - old), low, high)
 
@@ -211,13 +229,6 @@ def _update(
     return _Update(rows, among, Panel(sets, pivots, is_due), change, solved.spent)
 
 
-import os
-
-CAND = 1
-NEAR = float(os.environ.get("NEAR", 2))
-DAMP = float(os.environ.get("DAMP", 2))
-
-
 class _Pass(NamedTuple):
     W: jax.Array
     batches: Panel
@@ -226,11 +237,14 @@ class _Pass(NamedTuple):
     spent: jax.Array
 
 
-@partial(jax.jit, static_argnames="batch", donate_argnames="W")
+@partial(jax.jit, static_argnames=("batch", "is_hard"), donate_argnames="W")
 def update_panel(
-    W: jax.Array, problem: Problem, panel: Panel, packed: jax.Array, batch: int
+    W: jax.Array, problem: Problem, panel: Panel, packed: jax.Array, batch: int, is_hard: bool
 ) -> tuple[jax.Array, Panel, jax.Array]:
-    """Update the batches that have a column due. `packed` has the `Orders`."""
+    """Update the batches that have a column due. `packed` has the `Orders`.
+
+    Linear solves take long to compile and are seldom needed, so they come only if `is_hard`.
+    """
     orders, count = Orders(*packed.astype(W.dtype)), len(panel.pivots)
     first = packed[0].astype(jnp.int32)
     exists = first + jnp.arange(count) < problem.size
@@ -241,7 +255,9 @@ def update_panel(
     def update(old: _Pass) -> _Pass:
         number = jnp.sum(turns <= old.turn, dtype=jnp.int32)
         start, part = first + number * batch, jax.tree.map(lambda x: x[number], old.batches)
-        rows, among, part, change, spent = _update(old.W, problem, start, part, orders, old.spent)
+        rows, among, part, change, spent = _update(
+            old.W, problem, start, part, orders, old.spent, is_hard
+        )
         W = lax.dynamic_update_slice_in_dim(old.W, rows, start, axis=0)
         W = lax.dynamic_update_slice_in_dim(W, rows.T, start, axis=1)
         W = lax.dynamic_update_slice(W, among, (start, start))
@@ -261,7 +277,7 @@ def update_panel(
         new.sets.beta != 0,
         ~(new.pivots > 0),
     )
-    return done.W, new, jnp.array([done.change, *(flag.sum() for flag in flags)], float)
+    return done.W, new, jnp.array([done.change, done.spent, *(flag.sum() for flag in flags)], float)
 
 
 @partial(jax.jit, static_argnames="width")
@@ -274,20 +290,3 @@ def widened(panel: Panel, width: int) -> Panel:
 @jax.jit
 def scattered(roots: jax.Array, rows: jax.Array, cols: jax.Array, values: jax.Array) -> jax.Array:
     return jnp.outer(roots, roots).at[rows, cols].set(values, mode="drop")
-
-
-@jax.jit
-def reordered(matrix: jax.Array, order: jax.Array) -> jax.Array:
-    """A vector, or both sides of a matrix."""
-    return _gathered(matrix, *jnp.ix_(*[order] * matrix.ndim))
-
-
-@jax.jit
-def degrees(panel: Panel) -> jax.Array:
-    return jnp.count_nonzero(panel.sets.beta, axis=1)
-
-
-@partial(jax.jit, static_argnames=("height", "width", "dtype"))
-def empty_panel(height: int, width: int, dtype: Any) -> Panel:
-    sets = WorkingSets(jnp.full((height, width), -1, jnp.int32), jnp.zeros((height, width), dtype))
-    return Panel(sets, jnp.ones(height, dtype), jnp.zeros(height, bool))

@@ -42,7 +42,7 @@ class WorkingSets(NamedTuple):
     def is_crowded(self) -> jax.Array:
         """Which columns have too little room left to take in violators at a useful rate."""
         width = self.beta.shape[1]
-        return jnp.sum(self.beta != 0, axis=1) > width - max(1, width // 8)
+        return jnp.sum(self.beta != 0, axis=1) > width - max(1, width // 16)
 
     def take(self, values: jax.Array, fill: float) -> jax.Array:
         """Each column's `values` at its members."""

@@ -182,9 +182,8 @@ def _sweeper(sweeping: Sweeping, S: Array, W: Array, cautious: bool) -> DenseSwe
     sweeps = component.backend.dense_sweeps(
         S, component.penalty, W, sweeping.regressions.coefficients, cautious, component.run
     )
-    return DenseSweeper(
-        sweeps, len(S), f"column (dense {S.dtype})", 2 * float(np.finfo(S.dtype).eps)
-    )
+    resolution = getattr(sweeps, "resolution", 2 * float(np.finfo(S.dtype).eps))
+    return DenseSweeper(sweeps, len(S), f"column (dense {S.dtype})", resolution)
 
 
 def _dense_bytes(component: Component, dtype: type) -> float:
