@@ -13,6 +13,8 @@ os.environ["SQUICX_COMPILE"] = "1"
 # The strictest settings that a caller may have: no implicit promotion of types or of ranks.
 os.environ["JAX_NUMPY_DTYPE_PROMOTION"] = "strict"
 os.environ["JAX_NUMPY_RANK_PROMOTION"] = "raise"
+# The tests' problems are small, so JAX's time is that of compiling.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 
 
 def pytest_collection_finish():

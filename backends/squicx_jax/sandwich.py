@@ -24,8 +24,10 @@ from squicx_jax.shapes import bucket, fine_bucket, padded, segments
 from squicx_jax.tiles import SIDES, Pattern, Plan, tile_capacity, tile_keys, tile_values
 
 _ALWAYS_WHOLE = 256
-# From this share of free entries, two matrix products beat gathering rows.
-_WHOLE_FROM = 0.15
+# From these shares of free entries, a matrix product beats gathering rows: in the second step, and
+# in both.
+_BANDS_FROM, _WHOLE_FROM = 0.015, 0.06
+_BANDS = 4
 _SEGMENT = 16
 # An accelerator wants many segments at a time. A CPU is quickest on one that stays in cache.
 _LINE, _CPU_LINE = 512, 1
@@ -34,17 +36,32 @@ _DENSE_COST = 0.5
 _OUTSIDE = np.iinfo(np.int32).max
 
 
+class Places(NamedTuple):
+    """The pairs' rows and columns, on or above the diagonal. The padding is out of range."""
+
+    rows: jax.Array
+    cols: jax.Array
+
+    def read(self, W: jax.Array, DW: jax.Array) -> jax.Array:
+        """These entries of `W @ DW`, by bands that skip most of the lower triangle."""
+        height = len(W) // _BANDS if len(W) > _ALWAYS_WHOLE else len(W)
+        bands = [
+            jnp.pad(W[top : top + height] @ DW[:, top:], ((0, 0), (top, 0)))
+            for top in range(0, len(W), height)
+        ]
+        return jnp.vstack(bands).at[self.rows, self.cols].get(mode="fill", fill_value=0)
+
+
 class Whole(NamedTuple):
     """Two dense products."""
 
     W: jax.Array
-    rows: jax.Array
-    cols: jax.Array
+    upper: Places
 
     def apply(self, values: jax.Array) -> jax.Array:
-        D = jnp.zeros_like(self.W).at[self.rows, self.cols].set(values, mode="drop")
-        D = D.at[self.cols, self.rows].set(values, mode="drop")
-        return (self.W @ D @ self.W).at[self.rows, self.cols].get(mode="fill", fill_value=0)
+        rows, cols = self.upper
+        D = jnp.zeros_like(self.W).at[rows, cols].set(values, mode="drop")
+        return self.upper.read(self.W, D.at[cols, rows].set(values, mode="drop") @ self.W)
 
 
 class Segments(NamedTuple):
@@ -64,7 +81,7 @@ class Rows(NamedTuple):
 
     W: jax.Array
     both: Segments
-    upper: Segments
+    upper: Segments | Places
 
     def apply(self, values: jax.Array) -> jax.Array:
         W, both, upper = self
@@ -79,7 +96,10 @@ class Rows(NamedTuple):
             before = lax.dynamic_slice_in_dim(DW, both.rows[k, 0], 1)
             return lax.dynamic_update_slice_in_dim(DW, before + sums, both.rows[k, 0], 0)
 
-        WD = lax.optimization_barrier(lax.fori_loop(0, both.lines, add_line, jnp.zeros_like(W)).T)
+        DW = lax.fori_loop(0, both.lines, add_line, jnp.zeros_like(W))
+        if isinstance(upper, Places):
+            return upper.read(W, DW)
+        WD = lax.optimization_barrier(DW.T)
 
         def read_line(k: jax.Array, read: jax.Array) -> jax.Array:
             line = jnp.einsum("sep,sp->se", W[upper.cols[k]], WD[upper.rows[k]])
@@ -173,18 +193,20 @@ def prepare(W: Symmetric, pattern: sp.csr_array, run: Run, dtype: Any) -> Sandwi
                 tiles = _tiles(W, places[pairs], places, tile, capacity, run)
                 return Sandwich(tiles, upper, pair_of, capacity)
         W = W.astype(dtype).toarray()
-    require_memory(run, 3 * np.dtype(dtype).itemsize * side**2, "The Newton direction")
+    require_memory(run, 4 * np.dtype(dtype).itemsize * side**2, "The Newton direction")
     whole = jax.device_put(padded(W, (side, side), dtype=dtype))
     operator: Operator
-    if side <= _ALWAYS_WHOLE or pattern.nnz > _WHOLE_FROM * size**2:
-        indices = padded(pairs, (2, capacity), side, np.int32)
-        operator = Whole(whole, *jax.device_put(tuple(indices)))
+    share, wanted = pattern.nnz / size**2, None
+    if side <= _ALWAYS_WHOLE or share > _BANDS_FROM:
+        wanted = Places(*jax.device_put(tuple(padded(pairs, (2, capacity), side, np.int32))))
+    if wanted is not None and (side <= _ALWAYS_WHOLE or share > _WHOLE_FROM):
+        operator = Whole(whole, wanted)
     else:
-        operator = _rows(whole, with_values(pattern, pair_of + 1.0), capacity)
+        operator = _rows(whole, with_values(pattern, pair_of + 1.0), capacity, wanted)
     return Sandwich(operator, upper, pair_of, capacity)
 
 
-def _rows(whole: jax.Array, numbered: sp.csr_array, capacity: int) -> Rows:
+def _rows(whole: jax.Array, numbered: sp.csr_array, capacity: int, wanted: Places | None) -> Rows:
     side, line = len(whole), _LINE if is_accelerated() else _CPU_LINE
 
     def cut(pattern: sp.csr_array, most: int) -> Segments:
@@ -199,7 +221,9 @@ def _rows(whole: jax.Array, numbered: sp.csr_array, capacity: int) -> Rows:
         )
         return Segments(*jax.device_put(arrays))
 
-    return Rows(whole, cut(numbered, 2 * capacity), cut(sp.triu(numbered, format="csr"), capacity))
+    return Rows(
+        whole, cut(numbered, 2 * capacity), wanted or cut(sp.triu(numbered, format="csr"), capacity)
+    )
 
 
 def _best_tiling(W: sp.csr_array, pattern: sp.csr_array) -> tuple[float, int, Array]:

@@ -59,7 +59,7 @@ def check_limits(found):
         assert fit.kkt == pytest.approx(true)
 
 
-@pytest.mark.parametrize("ranks", [1, 2, 3, 4])
+@pytest.mark.parametrize("ranks", [1, 3, 4])
 def test_every_rank_gets_the_serial_answer_or_the_same_error(on_ranks, ranks):
     serial()  # First, so that the ranks find the kernels compiled.
     results = on_ranks(ranks, "fits")

@@ -22,9 +22,8 @@ def python(*arguments, **env):
 
 
 def test_every_kernel_runs_without_numba_and_lowers_for_accelerators():
-    # One test, since the tour compiles every kernel. Unoptimised code compiles sooner.
-    flags = "--xla_backend_optimization_level=0"
-    report = json.loads(python(str(HERE / "tour.py"), XLA_FLAGS=flags))
+    # One test, since the tour compiles every kernel.
+    report = json.loads(python(str(HERE / "tour.py")))
     assert max(report["kkt"].values()) <= 1e-4
     assert report["changed"] == []
     assert [name for name, devices in report["devices"].items() if not devices] == []

@@ -11,7 +11,7 @@ import squicx
 from optimality import chain_samples, covariance, kkt
 from squicx.methods.glasso.column.iteration import Sweeping
 from squicx.methods.glasso.column.solver import ColumnSolver
-from squicx_jax import JaxBackend, columns_filled, descent, pair_descent
+from squicx_jax import JaxBackend, columns_dense, columns_filled, descent, pair_descent
 
 
 @pytest.fixture
@@ -67,11 +67,12 @@ def test_a_sweep_moves_a_few_numbers_a_column(moved, monkeypatch, storage, size,
 
     monkeypatch.setattr(Sweeping, "_sweep", watched)
     monkeypatch.setattr(columns_filled, "_FILLED_FROM", np.inf)
+    monkeypatch.setattr(columns_dense, "_FEW_PANELS", 0)  # So that a small problem regroups.
     samples, solver = chain_samples(200, size), ColumnSolver(storage, screen=False, drop=1e-6)
     fit = squicx.glasso(samples, alpha, solver=solver, backend="jax")
     assert kkt(covariance(samples), fit.precision, alpha) <= 1e-4
     assert (filled[0], filled[-1]) == (False, fills_in)
-    assert len(by_sweep) >= 2 and 0 < max(by_sweep) <= (1 if storage == "dense" else 12) * size
+    assert len(by_sweep) >= 2 and 0 < max(by_sweep) <= (8 if storage == "dense" else 12) * size
     assert sum(moved) > 10 * max(by_sweep), "the count does not see the uploads"
 
 

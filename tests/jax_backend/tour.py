@@ -22,6 +22,7 @@ from squicx.methods.glasso.column.solver import ColumnSolver
 from squicx.protocol.concord import PairProblem
 from squicx.protocol.newton import NewtonModel
 from squicx.runtime.run import Run
+from squicx_jax import columns_dense
 
 JITTED = type(jax.jit(abs))
 
@@ -76,9 +77,10 @@ def use_everything():
     for samples in (small, large):
         squicx.concord(samples, 0.2, solver="column", backend="jax")
     squicx.glasso(
-        chain_samples(60, 512), 0.3, solver=ColumnSolver("sparse"), backend="jax", max_iter=1
+        chain_samples(60, 512), 0.25, solver=ColumnSolver("sparse"), backend="jax", max_iter=1
     )
-    squicx.glasso(large, 0.01, solver="column", backend="jax", max_iter=1)
+    columns_dense._FEW_PANELS = 0  # So that a small problem regroups.
+    squicx.glasso(large, 0.25, solver=ColumnSolver("dense", screen=False), backend="jax")
     grid = squicx.ddsg.approximate(lambda x: x.sum(axis=1), [0, 0], [1, 1], level=2, backend="jax")
     grid(np.full((1, 2), 0.3))
     squicx.glasso(small + 3 * small[:, :1], 0.01, solver="block", backend="jax")

@@ -119,8 +119,9 @@ def test_autocorrelated_rows_are_announced_and_keep_their_true_edges():
 
 
 @pytest.mark.parametrize("criterion", ["auto", "ebic", "cv", "time_cv"])
-@pytest.mark.parametrize("method", ["glasso", "concord"])
-@pytest.mark.parametrize("shape", [(500, 30), (2000, 20)])
+@pytest.mark.parametrize(
+    ("method", "shape"), [("glasso", (500, 30)), ("glasso", (2000, 20)), ("concord", (500, 16))]
+)
 def test_the_sum_of_log_ratios_makes_no_edges(criterion, method, shape):
     X = np.exp(np.random.default_rng(0).normal(size=shape))
     # The fault gives the whole graph on any grid, and CONCORD's small penalties are slow.

@@ -3,7 +3,7 @@
 study: squicx_experiments.papers.neumann
 cases: [arrowhead, clu1k, surface]
 alphas: {arrowhead: 0.85, clu100: 0.12, clu1k: 0.12, surface: 0.95}   # add any workload
-arrowhead_p: 20000
+arrowhead_p: 100000
 drops: [1.0e-12, 1.0e-3]
 max_seconds: 300
 
@@ -12,5 +12,4 @@ sizes:
   paper:
     cases: [arrowhead, clu4k, surface]
     alphas: {clu4k: 0.13}
-    arrowhead_p: 100000
     max_seconds: 3600
