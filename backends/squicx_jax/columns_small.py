@@ -24,7 +24,8 @@ _SWEEPS_TO_RECOVER = 3
 def sweep_batch(S: jax.Array, penalty: jax.Array, start: Sweeps, *limits: jax.Array) -> Sweeps:
     """`limits` are the next arguments of `sweep_until`."""
     start = start._replace(changes=jnp.zeros_like(start.changes))
-    return sweep_until(S, penalty, start, *limits, recovery=_SWEEPS_TO_RECOVER)
+    tol, max_sweeps, columns = limits
+    return sweep_until(S, penalty, start, tol, max_sweeps, columns, _SWEEPS_TO_RECOVER)
 
 
 def solve_pooled(

@@ -36,12 +36,9 @@ def checked_inputs(S: Any, alpha: Any, penalize_diagonal: bool) -> tuple[jax.Arr
 
 
 def symmetric_penalty(alpha: jax.Array) -> jax.Array:
-    """One triangle stands for both. Two that disagree give NaN."""
-    is_one, disagrees = _triangles(alpha, jnp)
-    is_whole = is_one & ~np.eye(len(alpha), dtype=bool)
-    return jnp.where(
-        disagrees, jnp.nan, jnp.where(is_whole, alpha + alpha.T, (alpha + alpha.T) / 2)
-    )
+    """One triangle stands for both, and two for their mean. A traced call can refuse nothing."""
+    is_whole = _triangles(alpha, jnp)[0] & ~np.eye(len(alpha), dtype=bool)
+    return jnp.where(is_whole, alpha + alpha.T, (alpha + alpha.T) / 2)
 
 
 def _triangles(alpha: Any, xp: Any) -> tuple[Any, Any]:
@@ -70,6 +67,7 @@ def _in_order(matrix: Any, names: list[str] | None = None) -> Any:
 
 
 def _as_array(given: Any, name: str) -> Any:
+    array: Any
     try:
         if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(given)):
             array = jnp.asarray(given)

@@ -105,8 +105,8 @@ def _optimum(
     is_valid = jnp.isfinite(S).all() & (penalty >= 0).all() & (roots > 0).all()
     kkt, W = jnp.array(jnp.inf, S.dtype), (1 - share) * S + share * identity
     first = Sweeps(W, jnp.zeros_like(S), identity, kkt, jnp.array(0), jnp.zeros(1, S.dtype))
-    stack = jax.tree.map(lambda part: part[None], (S, penalty, first))
-    last = sweep_until(*stack, tol, jnp.where(is_valid, max_iter, 0), len(S))
+    stack = jax.tree.map(lambda part: part[None], first)
+    last = sweep_until(S[None], penalty[None], stack, tol, jnp.where(is_valid, max_iter, 0), len(S))
     last = jax.tree.map(lambda part: part[0], last)
     # A small residual proves that a minimum exists only if W stays definite within it.
     reach = last.kkt * len(S) * jnp.abs(last.precision).sum(axis=1).max()

@@ -141,9 +141,9 @@ def test_every_form_of_input_means_what_it_does_to_squicx(form, penalize_diagona
         np.testing.assert_allclose(glasso(given, alpha, **options), expected, atol=1e-8)
 
 
-def test_a_traced_penalty_is_mirrored_and_triangles_that_disagree_give_nan():
+def test_a_traced_penalty_is_mirrored_and_triangles_that_disagree_are_averaged():
     T = np.asarray(jax.vmap(partial(glasso, S))(np.stack([np.tril(LEVELS), LEVELS + np.tri(SIZE)])))
-    assert kkt(S, T[0], LEVELS) <= 1e-9 and np.isnan(T[1]).all()
+    assert kkt(S, T[0], LEVELS) <= 1e-9 and kkt(S, T[1], LEVELS + 0.5) <= 1e-9
 
 
 def test_an_asymmetric_covariance_warns():

@@ -127,7 +127,7 @@ def _measure(study: Study, name: str, solver: str, backend: str, repeats: int) -
     return row
 
 
-def _timed(workload: Workload, options: dict[str, Any], task: str, repeats: int) -> dict[str, Any]:
+def _timed(workload: Workload, options: Any, task: str, repeats: int) -> dict[str, Any]:
     stopwatch.load(options["backend"])
     backend, events, own = find_backend(options["backend"]), list[str](), dict[str, Any]()
     if is_jax := backend.name == "jax":
@@ -135,7 +135,7 @@ def _timed(workload: Workload, options: dict[str, Any], task: str, repeats: int)
 
         jax.monitoring.register_event_duration_secs_listener(lambda e, _, **__: events.append(e))  # type: ignore[arg-type]
         with backend.scope():  # type: ignore[attr-defined]
-            own["device"] = jax.numpy.zeros(()).device.device_kind
+            own["device"] = jax.numpy.zeros(()).devices().pop().device_kind
         events.clear()
     data, plain = workload[:2], options | {"penalize_diagonal": False, "solver": "column"}
     if task == "bootstrap":
