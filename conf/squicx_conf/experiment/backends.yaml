@@ -5,7 +5,7 @@ column: [khan, clu4k, chain20k]
 block: [clu1k]
 scalar: []
 concord: [khan]
-bootstrap: [nitime_roi]
+resampled: [nitime_roi]
 repeats: 3
 
 sizes:
@@ -13,7 +13,7 @@ sizes:
     column: []
     block: [clu100]
     concord: []
-    bootstrap: []
+    resampled: []
     repeats: 1
   paper:
     column: [clu1k, clu4k, chain20k, tri100k, sp500, khan]

@@ -1,7 +1,7 @@
 """Checks and times the JAX backend on this machine's device, beside numba, at the same tolerance.
 
 A fit passes if code that shares nothing with the solver finds its `kkt` within `tol`, and its
-answer is near numba's. `bootstrap` is 100 resamples, whose edge frequencies must be near numba's.
+answer is near numba's. `resampled` is a bootstrap of 100, whose edge frequencies must be near numba's.
 
 Each row has a process of its own. `compile_seconds` is the time that it spent on compiling kernels
 or loading them from disk, which no other time includes. `difference` is the largest gap between
@@ -25,7 +25,7 @@ from squicx_experiments.study import Study
 from squicx_experiments.workloads import Workload
 
 _BACKENDS = ("numba", "jax")
-_TASKS = ("column", "block", "scalar", "concord", "bootstrap")
+_TASKS = ("column", "block", "scalar", "concord", "resampled")
 _RESAMPLES = 100
 # Two answers within `tol` differ by up to some tens of it. In a resample, an edge that weak may be
 # in only one of them.
@@ -41,7 +41,7 @@ class Settings:
     scalar: list[str]
     repeats: int
     concord: list[str] = field(default_factory=list)
-    bootstrap: list[str] = field(default_factory=list)
+    resampled: list[str] = field(default_factory=list)
 
 
 def run(study: Study, settings: Settings) -> None:
@@ -62,7 +62,7 @@ def _compare(study: Study, name: str, solver: str, repeats: int) -> None:
         }
         if numba["covariance"]:
             figures["covariance_jax_over_numba"] = jax["covariance"] / numba["covariance"]
-        most = _FREQUENCIES_APART if solver == "bootstrap" else _APART_PER_TOL * study.config.tol
+        most = _FREQUENCIES_APART if solver == "resampled" else _APART_PER_TOL * study.config.tol
         figures["agrees"] = figures["difference"] <= most
         study.converged &= figures["agrees"]
         study.summary |= {f"{name}_{solver}_{key}": x for key, x in figures.items()}
@@ -138,7 +138,7 @@ def _timed(workload: Workload, options: Any, task: str, repeats: int) -> dict[st
             own["device"] = jax.numpy.zeros(()).devices().pop().device_kind
         events.clear()
     data, plain = workload[:2], options | {"penalize_diagonal": False, "solver": "column"}
-    if task == "bootstrap":
+    if task == "resampled":
         row = _timed_resamples(
             partial(squicx.bootstrap, *data, resamples=_RESAMPLES, **plain), repeats
         )
