@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+from squicx import registry
 from squicx.arguments import no_such
 from squicx.cli.config import Job
 from squicx.errors import InputError
@@ -21,18 +22,8 @@ _OF_A_TRUTH = (
 # Those of a fit's summary.json and of its row. A test holds this to what fits write.
 _OF_A_FIT = (
     *_OF_A_TRUTH,
-    *(
-        "edges",
-        "alpha",
-        "fdr",
-        "kkt",
-        "n_iter",
-        "converged",
-        "seconds",
-        "compile_seconds",
-        "n",
-        "p",
-    ),
+    *("edges", "alpha", "fdr", "kkt", "n_iter", "converged"),
+    *("seconds", "compile_seconds", "n", "p"),
     *("noise_edges", "selection.noise_edges", "selection.alpha"),
     *("resamples", "subsamples", "chance_frequency"),
     *("tol", "max_iter", "ridge", "pseudocount", "seed", "penalize_diagonal", "standardize"),
@@ -46,7 +37,7 @@ def check(key: str, jobs: Sequence[Job]) -> None:
     """Refuse what no job could give. A study's numbers are known only once it has run."""
     configs = [job.config for job in jobs]
     if key.startswith(_OPEN_GROUPS) or any(
-        config.study or config.method not in ("glasso", "concord") for config in configs
+        config.study or config.method not in registry.BUILT_IN["method"] for config in configs
     ):
         return
     if key not in (known := {*_OF_A_FIT, *(name for c in configs for name in c.method_settings)}):

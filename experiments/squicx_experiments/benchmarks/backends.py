@@ -1,7 +1,7 @@
 """Checks and times the JAX backend on this machine's device, beside numba, at the same tolerance.
 
 A fit passes if code that shares nothing with the solver finds its `kkt` within `tol`, and its
-answer is near numba's. `resampled` is a bootstrap of 100, whose edge frequencies must be near numba's.
+answer is near numba's. `resampled` is a bootstrap of 100, whose frequencies must be too.
 
 Each row has a process of its own. `compile_seconds` is the time that it spent on compiling kernels
 or loading them from disk, which no other time includes. `difference` is the largest gap between
