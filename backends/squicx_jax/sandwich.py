@@ -26,7 +26,7 @@ from squicx_jax.tiles import SIDES, Pattern, Plan, tile_capacity, tile_keys, til
 _ALWAYS_WHOLE = 256
 # From these shares of free entries, a matrix product beats gathering rows: in the second step, and
 # in both.
-_BANDS_FROM, _WHOLE_FROM = 0.015, 0.06
+_BANDS_FROM, _WHOLE_FROM = 0.03, 0.06
 _BANDS = 4
 _SEGMENT = 16
 # An accelerator wants many segments at a time. A CPU is quickest on one that stays in cache.

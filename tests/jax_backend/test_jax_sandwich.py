@@ -7,7 +7,7 @@ from squicx_jax import JaxBackend, sandwich
 
 
 @pytest.mark.parametrize("line", [sandwich._CPU_LINE, sandwich._LINE])
-@pytest.mark.parametrize("density", [0.004, 0.015, 0.04], ids=["rows", "bands", "whole"])
+@pytest.mark.parametrize("density", [0.004, 0.02, 0.04], ids=["rows", "bands", "whole"])
 def test_a_dense_outer_matrix_in_the_layouts_of_cpu_and_accelerator(line, density, monkeypatch):
     monkeypatch.setattr(sandwich, "_CPU_LINE", line)
     rng = np.random.default_rng(0)
