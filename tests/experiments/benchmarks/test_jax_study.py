@@ -1,6 +1,9 @@
+import json
+
 import pytest
 import scipy.sparse as sp
 
+from squicx.cli import main
 from squicx_experiments import workloads
 from squicx_experiments.study import Study
 from studies import run_study, sklearn_edges
@@ -25,4 +28,6 @@ def test_the_backends_study_shows_unequal_answers(tmp_path, monkeypatch):
     rows = ({"status": "ok", "precision": answer, **costs} for answer in answers)
     monkeypatch.setattr(Study, "measure", lambda *_, **__: next(rows))
     monkeypatch.delattr("squicx_experiments.benchmarks.backends.draw")
-    assert run_study("backends", tmp_path).summary["clu100_block_difference"] == 1 / 4
+    assert main(["+experiment=backends", "size=smoke", f"out={tmp_path}"]) == 3
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    assert summary["clu100_block_difference"] == 1 / 4 and not summary["clu100_block_agrees"]
