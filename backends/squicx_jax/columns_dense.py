@@ -104,10 +104,10 @@ class DenseSweeps:
 
     def sweep(self, accuracy: float, relaxation: float) -> float:
         """A column that needs more room or time than it was given waits for a further pass."""
-        accuracy, is_careful = max(accuracy, self.resolution / 8), self._batch == 1 or self._is_hard
+        accuracy = max(accuracy, self.resolution / 8)
         # Sweeps that need no over-relaxation gain as much as their lassos' accuracy allows.
-        looser = _LOOSER if relaxation > 1 and not is_careful else 1.0
-        patience = 2.0 if is_careful else _PATIENCE
+        looser = _LOOSER if relaxation > 1 and not self._is_hard else 1.0
+        patience = 2.0 if self._is_hard else _PATIENCE
         further = max(relaxation, min(1 + _FURTHER * (relaxation - 1), _FARTHEST))
         orders = Orders(0, True, 0, looser * accuracy, patience * accuracy, further)
         changes, latest, due = [], dict[int, Report](), list(range(len(self._panels)))

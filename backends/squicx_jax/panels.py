@@ -89,6 +89,11 @@ def gathered(values: jax.Array, *places: jax.Array) -> jax.Array:
     return values.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def _extent(is_used: jax.Array) -> jax.Array:
+    """How many places it takes to reach the last one that any column uses."""
+    return jnp.max(jnp.where(is_used, jnp.arange(1, is_used.shape[1] + 1), 0))
+
+
 def _gram(W: jax.Array, members: jax.Array, tile: int) -> jax.Array:
     """W among each column's members. Only the tiles in use are fetched, and of one triangle."""
 
@@ -99,7 +104,7 @@ def _gram(W: jax.Array, members: jax.Array, tile: int) -> jax.Array:
     if tile == width:
         return fetch(members, members)
     corners = tile * jnp.array(np.tril_indices(width // tile), jnp.int32).T
-    used = jnp.max(jnp.where(members >= 0, jnp.arange(1, width + 1), 0))
+    used = _extent(members >= 0)
 
     def put(number: jax.Array, gram: jax.Array) -> jax.Array:
         i, j = corners[number]
@@ -113,7 +118,7 @@ def _gram(W: jax.Array, members: jax.Array, tile: int) -> jax.Array:
 
 def _combine(W: jax.Array, members: jax.Array, beta: jax.Array) -> jax.Array:
     """`beta @ W` for each column, reading rows only as far as the last nonzero coefficient."""
-    used = jnp.max(jnp.where(beta != 0, jnp.arange(1, beta.shape[1] + 1), 0))
+    used = _extent(beta != 0)
     members = jnp.where(beta != 0, members, 0)  # One row that stays in the cache.
 
     def add(step: jax.Array, total: jax.Array) -> jax.Array:
