@@ -1,15 +1,26 @@
 import json
 
+import jax
 import pytest
 import scipy.sparse as sp
 
+import squicx
 from squicx.cli import main
 from squicx_experiments import workloads
 from squicx_experiments.study import Study
 from studies import run_study, sklearn_edges
 
 
-def test_the_backends_study_compares_equal_answers(tmp_path):
+def test_the_backends_study_compares_equal_answers(tmp_path, monkeypatch):
+    # Earlier tests may have compiled all that the fit needs, so this adds one new function.
+    never_compiled, glasso = jax.jit(lambda x: x + 1), squicx.glasso
+
+    def compiling_once(*data, **options):
+        if options["backend"] == "jax":
+            never_compiled(1)
+        return glasso(*data, **options)
+
+    monkeypatch.setattr(squicx, "glasso", compiling_once)
     table, summary, _ = run_study("backends", tmp_path)
     assert list(table.backend) == ["numba", "jax"]
     assert (table.kkt <= 1e-4).all()
