@@ -181,8 +181,10 @@ def write_csv(table: Any, path: Path) -> None:
     text_cell = cache(_text_cell)
 
     def cells(values: Any) -> Iterable[str]:
-        if values.dtype == float and not np.isnan(values).any():
+        if values.dtype.kind == "i" or (values.dtype == float and not np.isnan(values).any()):
             return map(repr, values.tolist())
+        if values.dtype == float:
+            return ["" if math.isnan(value) else repr(value) for value in values.tolist()]
         return [text_cell(v) if isinstance(v, str) else _other_cell(v) for v in values]
 
     columns = [np.asarray(c, None if hasattr(c, "dtype") else object) for _, c in table.items()]

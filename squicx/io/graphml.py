@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from html import escape
 from pathlib import Path
 
@@ -19,11 +19,11 @@ xmlns:xsi="http://www.w3.org/2001/XMLSchema-instance" \
 xsi:schemaLocation="http://graphml.graphdrawing.org/xmlns \
 http://graphml.graphdrawing.org/xmlns/1.0/graphml.xsd">
 <key id="label" for="node" attr.name="label" attr.type="string"/>
-<key id="group" for="node" attr.name="group" attr.type="string"/>
 <key id="weight" for="edge" attr.name="weight" attr.type="double"/>
 <key id="partial_correlation" for="edge" attr.name="partial_correlation" attr.type="double"/>
 <key id="precision" for="edge" attr.name="precision" attr.type="double"/>
 """
+_TYPES = {"f": "double", "i": "int"}
 # XML 1.0 cannot hold these characters in any form, and its parsers turn the next into spaces.
 _FORBIDDEN = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 _WHITE_SPACE = re.compile("[\t\n\r]")
@@ -31,47 +31,35 @@ _WHITE_SPACE = re.compile("[\t\n\r]")
 
 def write_graphml(
     names: Sequence[str],
+    node_columns: Mapping[str, Array],
     edges: EdgeList,
-    columns: Mapping[str, Array],
-    groups: Sequence[str] | None,
-    annotations: Mapping[str, Array],
+    edge_columns: Mapping[str, Array],
     path: Path,
 ) -> None:
     """A node's id is its name. `weight` has no sign, since layouts need it positive."""
     ids = [_xml_text(name) for name in names]
-    extras = [f'<data key="group">{_xml_text(group)}</data>' for group in groups or ()]
-    keys = ""
-    for number, (name, column) in enumerate(annotations.items()):
-        if name == "group" and groups:
-            continue
-        # Ids and labels are ours, and a second attribute of that name would replace them.
-        title = _xml_text(f"annotation_{name}" if name in ("id", "label", "group") else name)
-        keys += f'<key id="node_{number}" for="node" attr.name="{title}" attr.type="string"/>\n'
-        extras = [
-            f'{text}<data key="node_{number}">{_xml_text(value)}</data>' if value else text
-            for text, value in zip(extras or [""] * len(ids), column, strict=True)
-        ]
+    of_nodes = {f"node_{number}": column for number, column in enumerate(node_columns.values())}
+    of_edges = {f"edge_{number}": column for number, column in enumerate(edge_columns.values())}
     with path.open("w", encoding="utf-8", newline="") as file:
-        file.write(_HEAD + keys)
-        file.writelines(
-            f'<key id="edge_{key}" for="edge" attr.name="{key}" attr.type="double"/>\n'
-            for key in columns
-        )
+        file.write(_HEAD)
+        for kind, titles, columns in (
+            ("node", node_columns, of_nodes),
+            ("edge", edge_columns, of_edges),
+        ):
+            file.writelines(
+                f'<key id="{key}" for="{kind}" attr.name="{_xml_text(title)}" '
+                f'attr.type="{_TYPES.get(column.dtype.kind, "string")}"/>\n'
+                for title, (key, column) in zip(titles, columns.items(), strict=True)
+            )
         file.write('<graph id="squicx" edgedefault="undirected">\n')
-        file.writelines(
-            f'<node id="{name}"><data key="label">{name}</data>{extra}</node>\n'
-            for name, extra in zip(ids, extras or [""] * len(ids), strict=True)
-        )
+        for start, stop in spans(len(ids), ROWS_AT_A_TIME):
+            file.writelines(
+                f'<node id="{name}"><data key="label">{name}</data>{rest}</node>\n'
+                for name, rest in zip(ids[start:stop], _data(of_nodes, start, stop), strict=True)
+            )
         for start, stop in spans(len(edges.rows), ROWS_AT_A_TIME):
             rows, cols, strengths, entries = (column[start:stop].tolist() for column in edges)
-            more = [""] * len(rows)
-            for key, column in columns.items():
-                more = [
-                    f'{text}<data key="edge_{key}">{value!r}</data>'
-                    if math.isfinite(value)
-                    else text
-                    for text, value in zip(more, column[start:stop].tolist(), strict=True)
-                ]
+            more = _data(of_edges, start, stop)
             file.writelines(
                 f'<edge source="{ids[i]}" target="{ids[j]}"><data key="weight">{r.lstrip("-")}'
                 f'</data><data key="partial_correlation">{r}</data>'
@@ -81,6 +69,18 @@ def write_graphml(
                 )
             )
         file.write("</graph>\n</graphml>\n")
+
+
+def _data(columns: Mapping[str, Array], start: int, stop: int) -> Iterator[str]:
+    """The attributes of each of these rows. A gap has none."""
+    cells = [[""] * (stop - start)]
+    for key, column in columns.items():
+        values, tag = column[start:stop].tolist(), f'<data key="{key}">'
+        if column.dtype.kind in _TYPES:
+            cells.append([f"{tag}{v!r}</data>" if math.isfinite(v) else "" for v in values])
+        else:
+            cells.append([f"{tag}{_xml_text(v)}</data>" if v else "" for v in values])
+    return map("".join, zip(*cells, strict=True))
 
 
 def _xml_text(text: str) -> str:

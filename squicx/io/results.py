@@ -5,19 +5,29 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from squicx import __version__
 from squicx.fit import EdgeList, Fit
+from squicx.graph.communities import group_labels
+from squicx.graph.nodes import NodeTable, bridge_strengths, node_table
 from squicx.io.atomic import Content, Folder, check_folder, json_text, write_csv, write_files
 from squicx.io.graphml import write_graphml
 from squicx.io.saved import FIT_FILES, FORMAT, fit_files
 from squicx.problem.penalty import penalty_level
 from squicx.protocol.types import Array
 from squicx.report.charts import selection_record
-from squicx.report.network import group_labels
 from squicx.report.page import fit_page
 
 # For `check_folder`, so that a command can refuse its `out` before the fit and not after.
-RESULT_FILES = (*FIT_FILES, "summary.json", "edges.csv", "graph.graphml", "report.html")
+RESULT_FILES = (
+    *FIT_FILES,
+    "summary.json",
+    "edges.csv",
+    "nodes.csv",
+    "graph.graphml",
+    "report.html",
+)
 JOB_RECORD = ".squicx-job.json"
 SWEEP_FILES = ("aggregate.csv", "aggregate.tex", "optimization_results.yaml")
 FIGURE_FILES = ("*.png", "*.svg", "*.pdf")
@@ -55,7 +65,7 @@ def write_results(
         scores: How the penalty was chosen: a mapping or an object with `criterion`, `alphas`,
             `scores`, `alpha`, `reason` and `noise_edges`.
         tests: The `attrs` of the edge tests that picked the edges.
-        exports: Whether to write edges.csv, graph.graphml and report.html.
+        exports: Whether to write edges.csv, nodes.csv, graph.graphml and report.html.
         files: Other files to write in the same step.
     """
     check_folder(folder)
@@ -75,9 +85,14 @@ def write_results(
             for end, places in (("source", edges.rows), ("target", edges.cols))
         }
         files["edges.csv"] = partial(write_csv, edges.columns(fit.names) | columns | ends)
+        nodes = node_table(fit, edges)
+        own = _own_columns(nodes, edges, labels, annotations)
+        files["nodes.csv"] = partial(write_csv, nodes.columns | own)
         files["graph.graphml"] = partial(
-            write_graphml, fit.names, edges, columns, labels, annotations
+            write_graphml, fit.names, nodes.measures | own, edges, columns
         )
+        if nodes.notes:
+            record["nodes"] = nodes.caveats
         files["report.html"] = fit_page(
             fit,
             edges,
@@ -91,6 +106,24 @@ def write_results(
         )
     files["summary.json"] = json_text(record | extras)
     return write_files(folder, files, obsolete=EARLIER_FILES)
+
+
+def _own_columns(
+    nodes: NodeTable, edges: EdgeList, labels: list[str] | None, annotations: Mapping[str, Array]
+) -> dict[str, Array]:
+    """The nodes' columns that come from the user's groups and annotations."""
+    own = {}
+    if labels:
+        own["group"] = np.array(labels, dtype=object)
+        own["group_bridge_strength"] = bridge_strengths(edges, own["group"])
+    for name, column in annotations.items():
+        if name == "group" and labels:
+            continue
+        # In GraphML, ids and labels are ours too.
+        while name in ("id", "label", "group", *nodes.columns, *own):
+            name = f"annotation_{name}"
+        own[name] = np.asarray(column, dtype=object)
+    return own
 
 
 def _summary(

@@ -49,6 +49,30 @@ def invert(precision: sp.csr_array) -> sp.csr_array:
     return scaled(sp.csr_array((values, (rows, cols)), shape=matrix.shape), scale)
 
 
+def variance_inflation(precision: sp.csr_array, budget: float) -> Array | None:
+    """Each T_ii W_ii, or NaN in a component that is not positive definite.
+
+    None if that takes more than `budget` operations of dense LAPACK.
+    """
+    matrix, _ = _with_unit_diagonal(precision)
+    labels, sizes = _components(matrix)
+    if np.power(sizes, 3, dtype=float).sum() > budget:
+        return None
+    inflation = np.empty(len(labels))
+    for members, blocks in _dense_blocks(matrix, labels, sizes, sizes.max()):
+        inflation[members] = _inverse_diagonals(blocks)
+    return inflation
+
+
+def _inverse_diagonals(blocks: Array) -> Array:
+    if len(blocks) == 1:
+        inverse = dense.inverse(blocks[0])
+        return np.full(blocks.shape[:2], np.nan) if inverse is None else inverse.diagonal()[None]
+    if dense.is_definite(blocks, 0.0):
+        return np.linalg.inv(blocks).diagonal(axis1=1, axis2=2)
+    return np.concatenate([_inverse_diagonals(half) for half in np.array_split(blocks, 2)])
+
+
 def log_determinant(precision: sp.csr_array) -> LogDeterminant:
     """Exact where a factor is affordable. Minus infinity if not positive definite."""
     if not (precision.diagonal() > 0).all():

@@ -44,7 +44,7 @@ def test_names_survive_graphml(fit_of, banded, tmp_path):
     write_results(fit_of(banded(8), names=names), tmp_path, groups={"=1": "<odd>"})
     graph = nx.read_graphml(tmp_path / "graph.graphml")
     assert list(graph) == [*names[:-1], r"bell\x07"]
-    assert graph.nodes["=1"] == {"label": "=1", "group": "<odd>"}
+    assert graph.nodes["=1"].items() >= {"label": "=1", "group": "<odd>"}.items()
     assert graph.has_edge("遺伝子", "جين")
 
 

@@ -1,11 +1,26 @@
-"""The Louvain method (Blondel et al. 2008). networkx has it, but is slow to import."""
+"""Communities: a user's own, or by the Louvain method (Blondel et al. 2008).
+
+networkx has that method, but is slow to import.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from squicx.errors import InputError
 from squicx.fit import EdgeList
 from squicx.protocol.sparse import mirrored
 from squicx.protocol.types import Array
+
+# So many edges take about half a second.
+_QUICK_UP_TO = 50_000
+
+
+def is_quick(edges: EdgeList) -> bool:
+    """Whether the communities of a whole graph are found unasked."""
+    return len(edges.rows) <= _QUICK_UP_TO
 
 
 def communities(edges: EdgeList, size: int) -> Array:
@@ -46,3 +61,23 @@ def _local_moves(graph: sp.csr_array) -> Array:
             labels[node] = best
             has_moved |= best != own
     return np.unique(labels, return_inverse=True)[1]
+
+
+def group_labels(groups: Any, names: Sequence[str], argument: str = "groups") -> list[str] | None:
+    """One label for each variable, from a sequence in their order or a mapping by name."""
+    if groups is None:
+        return None
+    if hasattr(groups, "items"):
+        by_name: Mapping[str, Any] = {str(name): label for name, label in groups.items()}
+        if not by_name.keys().isdisjoint(names):
+            return [str(by_name.get(name, "")) for name in names]
+    if (
+        isinstance(groups, str | Mapping)
+        or not hasattr(groups, "__len__")
+        or len(groups) != len(names)
+    ):
+        raise InputError(
+            f"{argument} must give a label to each of the {len(names):,} variables, in their "
+            f"order or by name ({', '.join(names[:3])}, ...)."
+        )
+    return [str(label) for label in groups]
