@@ -203,6 +203,24 @@ class Fit(Settings):
         edges = EdgeList.of(self.precision)
         return pd.DataFrame(edges.columns(self.names) | edges.values_of(self.edge_columns))
 
+    def nodes(self, communities: Any = None, *, exact: bool = False) -> "pd.DataFrame":
+        """A row for each variable, in their order, with its centralities.
+
+        The columns are `name`, `degree`, `strength`, `expected_influence`, `closeness`,
+        `betweenness`, `predictability`, `community` and `bridge_strength`. Closeness is NaN
+        outside the largest component. Communities are numbered from 1, the largest first, and a
+        variable without an edge has 0.
+
+        Args:
+            communities: Your own: a label for each variable, in their order or by name.
+            exact: Compute every column exactly, however long that takes. Otherwise a large
+                graph's costly columns are estimated or NaN, and `attrs` names them under
+                `estimated` and `left_out`.
+        """
+        from squicx.graph.nodes import node_frame
+
+        return node_frame(self, communities, exact)
+
     def score(self, data: Any, covariates: Any = None) -> float:
         """The mean Gaussian log-likelihood of new rows. Higher is better.
 
@@ -233,7 +251,7 @@ class Fit(Settings):
     def save(self, folder: str | os.PathLike[str], *, exports: bool = True) -> None:
         """Write the same files as the command line does. `squicx.load` reads them back.
 
-        `exports=False` leaves out edges.csv, graph.graphml and report.html.
+        `exports=False` leaves out edges.csv, nodes.csv, graph.graphml and report.html.
         """
         from squicx.io.results import write_results
 

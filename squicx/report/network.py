@@ -2,21 +2,20 @@
 
 import heapq
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from squicx.errors import InputError
 from squicx.fit import EdgeList
+from squicx.graph.communities import communities, is_quick
+from squicx.graph.communities import group_labels as group_labels
 from squicx.protocol.sparse import mirrored
 from squicx.protocol.types import Array
 from squicx.report.colours import CATEGORIES, UNGROUPED
-from squicx.report.communities import communities
 from squicx.report.layout import positions, spacing
 from squicx.report.words import counted
 
@@ -30,7 +29,8 @@ _SMALL = 100
 class Network:
     """Node k is the variable `variables[k]`, and hubs come first. `edges` join nodes.
 
-    Communities are numbered from the largest. A node without an edge has -1.
+    Communities are numbered from the largest. A node without an edge has -1. A picture of a part
+    may skip numbers.
     """
 
     variables: Array
@@ -83,7 +83,12 @@ def drawn_network(edges: EdgeList, size: int, max_nodes: int = MAX_NODES) -> Net
         variables = variables[np.isin(variables, _around_hubs(edges, ranking, max_nodes))]
     inside = renumbered(edges, variables, size)
     drawn = _strongest(inside, len(variables), _EDGES_PER_NODE * max(max_nodes, MAX_NODES))
-    community = communities(drawn, len(variables))
+    # The whole graph's, as in the table of nodes, unless that has none.
+    community = (
+        communities(edges, size)[variables]
+        if is_quick(edges)
+        else communities(drawn, len(variables))
+    )
     caption = _caption(size, n_linked, len(variables), len(edges.rows), len(drawn.rows))
     points = positions(drawn, community)
     return Network(variables, drawn, community, points, degrees[variables], caption)
@@ -145,22 +150,6 @@ def _caption(size: int, n_linked: int, n_nodes: int, n_edges: int, n_drawn: int)
         return f"The picture shows all {variables} and {shown}."
     alone = counted(size - n_nodes, "variable")
     return f"The picture shows {shown}, and leaves out {alone} with none."
-
-
-def group_labels(groups: Any, names: Sequence[str]) -> list[str] | None:
-    """One label for each variable, from a sequence in their order or a mapping by name."""
-    if groups is None:
-        return None
-    if hasattr(groups, "items"):
-        by_name: Mapping[str, Any] = {str(name): label for name, label in groups.items()}
-        if not by_name.keys().isdisjoint(names):
-            return [str(by_name.get(name, "")) for name in names]
-    if isinstance(groups, str | Mapping) or len(groups) != len(names):
-        raise InputError(
-            f"groups must give a label to each of the {len(names):,} variables, in their order "
-            f"or by name ({', '.join(names[:3])}, ...)."
-        )
-    return [str(label) for label in groups]
 
 
 def group_colours(labels: Sequence[str]) -> dict[str, str]:

@@ -124,7 +124,7 @@ def _hub_rows(names: list[str], edges: EdgeList) -> list[dict[str, Any]]:
 
 def _community_rows(names: list[str], network: Network) -> list[dict[str, Any]]:
     colours, rows = network.community_colours(), []
-    for number in range(network.community.max(initial=-1) + 1):
+    for number in np.unique(network.community[network.community >= 0]):
         nodes = np.flatnonzero(network.community == number)
         leaders = [words.clipped(names[k], 24) for k in network.variables[nodes[:3]]]
         rows.append({"colour": colours[nodes[0]], "size": len(nodes), "leaders": leaders})
