@@ -7,7 +7,7 @@ from scipy.spatial.distance import pdist, squareform
 
 from squicx import InputError, report
 from squicx.fit import EdgeList
-from squicx.report.communities import communities
+from squicx.graph.communities import communities
 from squicx.report.network import drawn_network
 
 OF_A_FIT = [getattr(report, name) for name in report.__all__ if name != "plot_selection"]
