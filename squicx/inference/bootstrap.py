@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -23,15 +22,15 @@ from squicx.runtime.run import Stopped, spans
 from squicx.selection.fit_cache import warn_once
 from squicx.selection.grid import count_above
 from squicx.selection.like_fit import fit_in, session_like
+from squicx.selection.repeated import Chooser
 from squicx.selection.resampling import Outcome, Resample, Resampler, check_jobs, keyed_edges
+from squicx.selection.select import Choice
 from squicx.selection.spec import Spec, open_session
 from squicx.session import Session
 
 if TYPE_CHECKING:
     import pandas as pd
 
-# Resamples go out in rounds, so that a limit loses one round at most.
-_ROUND_PER_WORKER = 4
 _WORKING_CELLS = 2**22
 # The variables for each sample from which subsamples are drawn.
 _WIDE = 2
@@ -54,6 +53,7 @@ def bootstrap(
     level: float = 0.95,
     block: int = 1,
     subsample: bool | None = None,
+    reselect: bool = False,
     method: Any = _USUAL_METHOD,
     ridge: float = 0.0,
     n_jobs: int | None = None,
@@ -71,6 +71,8 @@ def bootstrap(
         subsample: Draw half the rows without replacement, each time at the penalty that keeps
             the fit's density. False draws all of them with replacement, at the fit's penalty. By
             default it is true from twice as many variables as samples.
+        reselect: Choose the penalty afresh in each resample, as bootnet does. `alpha` must be a
+            choice, whose criterion is used.
         method, ridge, n_jobs: As for `squicx.select`.
 
     Returns:
@@ -80,7 +82,8 @@ def bootstrap(
         were `subsamples`, the `chance_frequency` that the luckiest pair of unrelated variables
         would reach, `notes`, `warnings`, and `status`: "finished" or the limit that ended the run.
     """
-    plan, start = Bootstrap(resamples, level, block, subsample, n_jobs), fit_in(alpha)
+    plan, start = Bootstrap(resamples, level, block, subsample, n_jobs, reselect), fit_in(alpha)
+    chooser = plan.chooser(alpha)
     if start is None:
         session = open_session(data, method, ridge, options)
     elif registry.name_of(method) in (_USUAL_METHOD, start.method):
@@ -91,7 +94,8 @@ def bootstrap(
     else:
         raise InputError(f"The fit was made by {start.method_object.title}. Leave method out.")
     with session:
-        frame, complaints = plan.run(session, plan.samples(session), session.fit(alpha, start))
+        samples = plan.samples(session)
+        frame, complaints = plan.run(session, samples, session.fit(alpha, start), chooser)
     warn_once(complaints, frame.attrs["warnings"])
     return frame
 
@@ -105,6 +109,7 @@ class Bootstrap:
     block: int = 1
     subsample: bool | None = None
     n_jobs: int | None = None
+    reselect: bool = False
 
     def __post_init__(self) -> None:
         arguments.whole_number("resamples", self.resamples, 2)
@@ -113,6 +118,15 @@ class Bootstrap:
         if self.subsample is not None:
             arguments.flag("subsample", self.subsample)
         check_jobs(self.n_jobs)
+        arguments.flag("reselect", self.reselect)
+
+    def chooser(self, choice: Any) -> Chooser | None:
+        if self.reselect and not isinstance(choice, Choice):
+            raise InputError(
+                "reselect repeats the choice of the penalty, but this one was given. Pass what "
+                "squicx.select returns."
+            )
+        return Chooser.of(choice) if self.reselect else None
 
     def samples(self, session: Session) -> Samples:
         """Call it before the fit, which a refusal would waste."""
@@ -123,7 +137,9 @@ class Bootstrap:
             raise InputError(f"Subsamples need more than {FEWEST_ROWS} samples, not {n}.")
         return samples
 
-    def run(self, session: Session, samples: Samples, fit: Fit) -> tuple["pd.DataFrame", list[str]]:
+    def run(
+        self, session: Session, samples: Samples, fit: Fit, chooser: Chooser | None = None
+    ) -> tuple["pd.DataFrame", list[str]]:
         """The table, and sentences on the resamples that have no fit or were not drawn."""
         spec, penalty = Spec.of(session).with_entries(fit.alpha, fit.names)
         resampler = Resampler(spec, samples, session.run, self.n_jobs)
@@ -133,11 +149,10 @@ class Bootstrap:
         status, chance, order, complaints = "finished", math.nan, None, []
         try:
             order, drawn = session.autocorrelation, self._draws(session, spec, penalty, halves)
-            per_worker = resampler.pool * math.ceil(_ROUND_PER_WORKER / resampler.pool)
-            for start in range(0, count, per_round := per_worker * resampler.n_jobs):
-                session.run.report("bootstrap", start / count)
-                some = [*islice(drawn, min(per_round, count - start))]
-                tally.add(some, resampler.fit(some, [penalty], [None] * len(some)))
+            if chooser is not None:
+                drawn = (Resample(each.rows, keyed_edges, own_fit=chooser) for each in drawn)
+            for resample, outcome in resampler.in_rounds(drawn, count, penalty, "bootstrap"):
+                tally.add(resample, outcome)
             if 0 < penalty < math.inf:
                 with session.run.phase("surrogates"):
                     chance = chance_frequency(session, spec, tally.fitted, order is not None)
@@ -149,13 +164,14 @@ class Bootstrap:
         complaints += tally.complaints(count)
         rows, cols = fit.pairs()
         frame = _table(tally.graphs, rows.astype(np.int64) * p + cols, fit.names, self.level)
+        density = frame["frequency"].sum() / max(fit.n_edges, _FEW_EDGES)
         frame.attrs.update(
             resamples=len(tally.graphs),
             level=float(self.level),
             status=status,
             subsamples=halves,
             chance_frequency=chance,
-            notes=_notes(halves, chance, frame["frequency"].sum() / max(fit.n_edges, _FEW_EDGES)),
+            notes=_notes(halves, self.reselect, chance, density),
             warnings=self._on_blocks(order, n),
         )
         return frame, complaints
@@ -194,14 +210,13 @@ class _Tally:
     failures: list[str] = field(default_factory=list)
     unconverged: int = 0
 
-    def add(self, resamples: list[Resample[Graph]], outcomes: list[Outcome[Graph]]) -> None:
-        for resample, outcome in zip(resamples, outcomes, strict=True):
-            self.graphs += outcome.summaries.values()
-            self.unconverged += outcome.unconverged
-            if not outcome.summaries:
-                self.failures.append(outcome.failure)
-            elif len(self.fitted) < _FOLLOWED:
-                self.fitted.append((resample.rows, next(iter(outcome.summaries))))
+    def add(self, resample: Resample[Graph], outcome: Outcome[Graph]) -> None:
+        self.graphs += outcome.summaries.values()
+        self.unconverged += outcome.unconverged
+        if not outcome.summaries:
+            self.failures.append(outcome.failure)
+        elif len(self.fitted) < _FOLLOWED:
+            self.fitted.append((resample.rows, next(iter(outcome.summaries))))
 
     def complaints(self, count: int) -> list[str]:
         if len(self.failures) == count:
@@ -216,14 +231,18 @@ class _Tally:
         return found
 
 
-def _notes(halves: bool, chance: float, density: float) -> list[str]:
+def _notes(halves: bool, reselects: bool, chance: float, density: float) -> list[str]:
     notes = []
+    if reselects:
+        notes.append(
+            f"The penalty was chosen afresh in each {'half of the rows' if halves else 'resample'}."
+        )
     if density > _MUCH_DENSER and not halves:
         notes.append(
             "A resample has several times as many edges as the fit. subsample=True "
             "(resampling.subsample=true) keeps the fit's density."
         )
-    if halves:
+    if halves and not reselects:
         notes.append(
             "Each resample is half the rows, at a penalty that keeps the fit's density. That "
             "penalty is larger, so the intervals lie nearer zero than the fit's weights."

@@ -20,7 +20,7 @@ from squicx.session import Session
 
 DEFAULT_COUNT = 20
 # Keeps rounding from letting the strongest pair in at the top of a grid.
-_HEADROOM = 1 + 1e-9
+HEADROOM = 1 + 1e-9
 
 
 class FitCache:
@@ -55,12 +55,12 @@ class FitCache:
 
         The sampled rows give a lower bound, and the few edges of the fit there give the rest.
         """
-        level = self.bounds.top * _HEADROOM
+        level = self.bounds.top * HEADROOM
         while isinstance(fit := next(self.spec.walk(self.session, [level], None)), Fit):
             largest = largest_level(self.engine, self.spec.entries, *fit.pairs())
             if largest <= level:
                 break
-            level = largest * _HEADROOM
+            level = largest * HEADROOM
         return level
 
     def open(self) -> list[float]:

@@ -1,10 +1,12 @@
 """Fits on some of the rows, run through joblib."""
 
+import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, Generic, TypeVar
+from itertools import islice
+from typing import Any, Generic, TypeVar, cast
 
 import numpy as np
 
@@ -12,6 +14,7 @@ from squicx.errors import InputError
 from squicx.fit import EdgeList, Fit
 from squicx.problem.checks import is_constant
 from squicx.problem.correlations.base import find_correlation
+from squicx.problem.penalty import penalty_level
 from squicx.problem.residuals import Explained
 from squicx.problem.samples import Samples
 from squicx.protocol.sparse import submatrix
@@ -27,6 +30,8 @@ Summary = TypeVar("Summary")
 
 # The resamples of a pool are all held at once, each in a few copies.
 _LARGEST_POOL, _POOL_BYTES, _BYTES_PER_CELL = 128, 2**28, 3 * 8
+# A worker's resamples in a first round. Rounds grow until they outlast joblib's own delays.
+_FIRST_ROUND, _SHORT_ROUND = 4, 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,11 +69,13 @@ class Resample(Generic[Summary]):
     """`summariser` is called once in the worker, and gives what to make of each fit there.
 
     `own_level` gives the one penalty to fit, in place of those that all resamples share.
+    `own_fit` chooses that penalty and fits it too.
     """
 
     rows: Array
     summariser: Callable[[Samples, Subsample], Callable[[Fit], Summary]]
     own_level: Callable[[Subsample], float] | None = None
+    own_fit: Callable[[Subsample], Fit] | None = None
 
 
 @dataclass
@@ -127,6 +134,22 @@ class Resampler:
                 self.n_jobs, outcomes = 1, Parallel(1)(tasks)
         self.run.check()
         return [outcome for pool in outcomes for outcome in pool]
+
+    def in_rounds(
+        self, draws: Iterator[Resample[Summary]], count: int, level: float, phase: str
+    ) -> Iterator[tuple[Resample[Summary], Outcome[Summary]]]:
+        """The first `count` draws at one penalty. A limit raises `Stopped`, and loses one round."""
+        done, per_worker = 0, self.pool * math.ceil(_FIRST_ROUND / self.pool)
+        while done < count:
+            self.run.report(phase, done / count)
+            started, some = (
+                time.perf_counter(),
+                [*islice(draws, min(per_worker * self.n_jobs, count - done))],
+            )
+            yield from zip(some, self.fit(some, [level], [None] * len(some)), strict=True)
+            done += len(some)
+            if time.perf_counter() - started < _SHORT_ROUND and per_worker < _LARGEST_POOL:
+                per_worker *= 2
 
 
 class Resamples(Generic[Summary]):
@@ -226,6 +249,10 @@ def _walk(
             part.session.engine  # noqa: B018  (It may refuse these rows at any penalty.)
             if resample.own_level is not None:
                 levels = [resample.own_level(part)]
+            if resample.own_fit is not None:
+                own = resample.own_fit(part)
+                level = cast(float, penalty_level(own.alpha))
+                return Outcome({level: summarise(own)}, unconverged=int(not own.converged))
         except InputError as error:
             return Outcome(failure=str(error))
         except Stopped as stop:

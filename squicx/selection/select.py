@@ -41,6 +41,7 @@ class Choice:
         status: "finished", or what cut the search short: "max_seconds" or "interrupted".
         noise_edges: How many of the fit's edges chance would give: their mean number in surrogate
             data. NaN if a limit came first, or for a covariance without `n_samples`.
+        settings: The criterion's arguments, by which a resample can repeat the choice.
     """
 
     fit: Fit
@@ -52,6 +53,7 @@ class Choice:
     reason: str
     status: str = "finished"
     noise_edges: float = math.nan
+    settings: dict[str, Any] | None = None
 
     def __repr__(self) -> str:
         lines = [self.reason, f"{'alpha':>10} {'edges':>10} {self.criterion:>14}"]
@@ -169,6 +171,7 @@ def _conclude(search: Search) -> Choice:
         levels, scores = [level], np.array([np.nan])
         reason = f"alpha = {level:.4g} is only the first penalty: the search ended before a score."
     timings = {**cache.run.timings, "total": time.perf_counter() - cache.run.started}
+    own = registry.setting_names(type(search.criterion))
     return Choice(
         fit=replace(cache.fits[level], timings=timings),
         alpha=level,
@@ -179,6 +182,7 @@ def _conclude(search: Search) -> Choice:
         reason=reason,
         status=str(search.status or "finished"),
         noise_edges=search.noise_edges,
+        settings={name: getattr(search.criterion, name) for name in own} | {"alphas": cache.grid},
     )
 
 

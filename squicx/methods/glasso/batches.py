@@ -21,7 +21,7 @@ from squicx.runtime.status import Status
 SMALL_UP_TO = 128
 _ENTRIES_PER_BATCH = 2**20
 # A problem that needs more is handed on, to where there are fallbacks and limits are watched.
-_MOST_SWEEPS = 300
+MOST_SWEEPS = 300
 
 
 def solve_all(
@@ -69,9 +69,11 @@ def _solve(
     rows = np.concatenate([np.repeat(group, group.shape[1]) for group in groups])
     cols = np.concatenate([np.tile(group, group.shape[1]).ravel() for group in groups])
     problems = _problems(screened, groups, rows, cols, start)
-    most = _MOST_SWEEPS if goal.max_iter is None else min(goal.max_iter, _MOST_SWEEPS)
+    most = MOST_SWEEPS if goal.max_iter is None else min(goal.max_iter, MOST_SWEEPS)
     with run.phase("sweeps"):
-        solved = _call(screened.backend, problems, goal.tol, 1 if run.stop_status else most, run)
+        solved = call_backend(
+            screened.backend, problems, goal.tol, 1 if run.stop_status else most, run
+        )
     is_out_of_sweeps = goal.max_iter == most or run.stop_status is not None
     is_done = _is_proven(screened, problems, solved) & (
         np.isfinite(solved.kkt) if is_out_of_sweeps else solved.kkt <= goal.tol
@@ -97,7 +99,7 @@ def _solve(
     return part, [variables for group, is_left in by_group for variables in group[is_left]]
 
 
-def _call(
+def call_backend(
     backend: Backend, problems: SmallProblems, tol: float, sweeps: int, run: Run
 ) -> SmallSolutions:
     if not hasattr(backend, "solve_pooled"):

@@ -10,6 +10,7 @@ from squicx.backend import find_backend
 from squicx.methods.base import Engine, Method
 from squicx.methods.glasso.batches import SMALL_UP_TO
 from squicx.methods.glasso.column.solver import ColumnSolver
+from squicx.methods.glasso.dense_fits import DenseFits
 from squicx.methods.glasso.engine import GlassoEngine
 from squicx.methods.glasso.outside import OutsideSolver
 from squicx.problem.correlations.base import Prepared
@@ -36,6 +37,10 @@ class Glasso(Method):
             return False
         solver = self.solver(options.solver)
         return isinstance(solver, ColumnSolver) and solver.screen and solver.storage != "sparse"
+
+    def dense_fits(self, engine: Engine, with_refits: bool) -> DenseFits | None:
+        """A quicker way to many fits of a small problem, if this is one."""
+        return DenseFits.of(engine, with_refits)
 
     def entry_levels(self, correlations: Array, left: Array, right: Array) -> Array:
         return np.abs(correlations) * left * right

@@ -1,0 +1,163 @@
+"""The search for a penalty as each of many resamples repeats it: for the fit alone, and quickly."""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+from typing import Any, Self, cast
+
+import numpy as np
+
+from squicx.errors import InputError
+from squicx.fit import Fit
+from squicx.methods.glasso.dense_fits import DenseFit, DenseFits, Unsolved
+from squicx.runtime.run import Stopped
+from squicx.selection.criteria.base import Criterion
+from squicx.selection.criteria.ebic import Ebic
+from squicx.selection.fit_cache import HEADROOM, FitCache
+from squicx.selection.resampling import Subsample
+from squicx.selection.search import Search
+from squicx.selection.select import Choice, make_criterion
+
+# A first pass fits about so many penalties of a grid.
+_FIRST_PASS = 7
+# An edge may leave as the penalty falls. So many, and this share of them, are allowed for.
+_LEAVING, _LEAVING_SHARE = 2, 0.02
+
+
+@dataclass(frozen=True)
+class Chooser:
+    """Chooses a subsample's penalty as `criterion` does, and gives its fit. It pickles."""
+
+    criterion: Criterion
+
+    @classmethod
+    def of(cls, choice: Choice) -> Self:
+        if choice.settings is None:
+            raise InputError(
+                "This choice was made by an earlier release, which did not keep its criterion's "
+                "settings. Call squicx.select again."
+            )
+        return cls(make_criterion(choice.criterion, choice.settings))
+
+    def __call__(self, part: Subsample) -> Fit:
+        if fits := self._dense_fits(part):
+            with suppress(Unsolved):
+                return self._dense(part, fits)
+        own = self._fresh()
+        penalty = None if part.spec.entries is None else part.spec.penalty(math.pi)
+        own.begin(cache := FitCache(part.session, own.alphas, cast(Any, penalty), own.max_degree))
+        return cache.fits[_UnexplainedSearch(own).level()]
+
+    def _dense_fits(self, part: Subsample) -> DenseFits | None:
+        session, criterion = part.session, self.criterion
+        if part.spec.entries is not None or session.correlation.is_compositional:
+            return None
+        if not isinstance(criterion, Ebic) or criterion.max_degree is not None:
+            return None
+        offer = getattr(session.method, "dense_fits", None)
+        return offer(session.engine, criterion.refit) if offer else None
+
+    def _dense(self, part: Subsample, fits: DenseFits) -> Fit:
+        own = cast(Ebic, self._fresh())
+        own.begin(cache := _DenseCache(part, own.alphas, fits))
+        level = _BoundedSearch(own, cache).level()
+        return part.session.fit_of(level, fits.estimate(cache.solved[level], level))
+
+    def _fresh(self) -> Criterion:
+        """A criterion holds the state of one search."""
+        return replace(self.criterion, n_jobs=1)
+
+
+class _UnexplainedSearch(Search):
+    """It counts chance edges only where they decide the choice."""
+
+    def level(self) -> float:
+        self.run()
+        if self.status:
+            raise Stopped(self.status)
+        if self.chosen is None:
+            raise InputError(next(iter(self.cache.failures.values())))
+        if np.isinf(self.scores).all():
+            raise InputError(self.criterion.why_unscored())
+        return self.chosen
+
+    def _settle(self) -> None:
+        if self.criterion.limits_chance:
+            super()._settle()
+
+
+class _DenseCache(FitCache):
+    """Its `fits` are dense ones, of which a search reads only the number of edges."""
+
+    def __init__(self, part: Subsample, alphas: Any, dense: DenseFits) -> None:
+        super().__init__(part.session, alphas, None, None)
+        self.dense, self.solved = dense, cast(dict[float, DenseFit], self.fits)
+
+    def screen(self, levels: list[float]) -> None:
+        return
+
+    @cached_property
+    def top(self) -> float:
+        return self.bounds.top * HEADROOM  # At this size the bounds have seen every row.
+
+    def solve(self, level: float) -> Fit | None:
+        if level not in self.solved:
+            nearest = min(self.solved, key=lambda other: abs(other - level), default=math.nan)
+            self.solved[level] = self.dense.solve(level, self.solved.get(nearest))
+        return self.fits[level]
+
+
+class _BoundedSearch(_UnexplainedSearch):
+    """EBIC's search, which skips the stretches of a grid that cannot hold its best penalty.
+
+    Between two penalties, a fit has at least the loss of the smaller and about the edges of the
+    larger. That bounds its score from below.
+    """
+
+    def __init__(self, criterion: Ebic, cache: _DenseCache) -> None:
+        super().__init__(criterion)
+        self._ebic, self._cache = criterion, cache
+        self._losses: dict[float, float] = {}
+        self._by_graph: dict[bytes, float] = {}
+
+    def _measure(self, levels: list[float]) -> None:
+        for level in levels:
+            self._cache.solve(level)
+            fit = self._cache.solved[level]
+            self._losses[level] = loss = self._refit_loss(fit) if self._ebic.refit else fit.loss
+            score = self._ebic.n * loss + self._ebic.edge_cost * fit.n_edges
+            # Of the penalties that give one graph, the smallest wins by a rounding error.
+            self._values[level] = score + 1e-13 * abs(score) * min(level / self.cache.top, 1)
+
+    def _refit_loss(self, fit: DenseFit) -> float:
+        if (graph := (fit.T != 0).tobytes()) not in self._by_graph:
+            self._by_graph[graph] = self._cache.dense.refit_loss(fit)
+        return self._by_graph[graph]
+
+    def _descend(self, levels: list[float], may_end_early: bool) -> None:
+        last, seen = len(levels) - 1, []
+        for place in [*range(0, last, max(last // _FIRST_PASS, 1)), last]:
+            self._measure([levels[place]])
+            seen.append(place)
+            if not self._may_win(levels[place], self._cache.dense.least_loss):
+                break
+        while wanted := self._open_places(levels, seen):
+            self._measure([levels[wanted[0]]])
+            seen = sorted([*seen, wanted[0]])
+
+    def _open_places(self, levels: list[float], seen: list[int]) -> list[int]:
+        """The middles of the gaps that may hold a winner, and then the best one's neighbours."""
+        best = min(seen, key=lambda place: self._values[levels[place]])
+        middles = [
+            (above + below) // 2
+            for above, below in pairwise(seen)
+            if below > above + 1 and self._may_win(levels[above], self._losses[levels[below]])
+        ]
+        beside = [k for k in (best - 1, best + 1) if 0 <= k < len(levels) and k not in seen]
+        return sorted(middles, key=lambda place: abs(place - best)) + beside
+
+    def _may_win(self, above: float, loss: float) -> bool:
+        edges = (1 - _LEAVING_SHARE) * self.cache.fits[above].n_edges - _LEAVING
+        return self._ebic.n * loss + self._ebic.edge_cost * edges < min(self._values.values())
