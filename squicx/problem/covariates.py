@@ -51,9 +51,9 @@ def with_covariates(data: Any, given: Any, missing: str, like: Coding | None = N
     Rows whose covariates have gaps are left out, unless `missing` is "raise".
     """
     if _is_names(given, data):
-        data, columns = _split(data, [given] if isinstance(given, str) else [*given])
+        data, columns = split_off(data, [given] if isinstance(given, str) else [*given])
     else:
-        given = _in_order_of(data, given)
+        given = in_order_of(data, given)
         columns = _columns_of(given)
     samples = as_samples(data)
     if not columns:
@@ -91,7 +91,9 @@ def _is_names(given: Any, data: Any) -> bool:
     return (len(given),) != n or {*given} <= {*_column_names(data)}
 
 
-def _split(data: Any, names: list[str]) -> tuple[Any, dict[str, Any]]:
+def split_off(
+    data: Any, names: list[str], option: str = "covariates"
+) -> tuple[Any, dict[str, Any]]:
     """The data without these columns, and the columns."""
     if hasattr(data, "column_names") and hasattr(data, "to_pandas"):
         data = data.to_pandas()
@@ -102,7 +104,7 @@ def _split(data: Any, names: list[str]) -> tuple[Any, dict[str, Any]]:
     if unknown := [name for name in names if name not in known]:
         hint = "" if getattr(data, "is_named", True) else " These data have no names: pass values."
         near = no_such("column", unknown[0], known) if len(known) < 30 and not hint else ""
-        raise InputError(near or f"covariates names {unknown[0]!r}, which is not a column.{hint}")
+        raise InputError(near or f"{option} names {unknown[0]!r}, which is not a column.{hint}")
     places = {name: known.index(name) for name in names}
     kept = [k for k, name in enumerate(known) if name not in places]
     if isinstance(data, Samples):
@@ -111,7 +113,7 @@ def _split(data: Any, names: list[str]) -> tuple[Any, dict[str, Any]]:
     return cells[:, kept], {name: cells[:, k] for name, k in places.items()}
 
 
-def _in_order_of(data: Any, given: Any) -> Any:
+def in_order_of(data: Any, given: Any, option: str = "covariates") -> Any:
     """pandas rows that carry the data's labels in another order are matched by them."""
     if not (hasattr(data, "iloc") and hasattr(given, "iloc")):
         return given
@@ -125,9 +127,9 @@ def _in_order_of(data: Any, given: Any) -> Any:
         fault = (
             "repeat" if is_known.all() else f"lack {listed(map(repr, ours[~is_known].tolist()))}"
         )
-        problem = f"The covariates' row labels are not in the data's order, and {fault}."
+        problem = f"The {option}' row labels are not in the data's order, and {fault}."
     elif is_known.all() and len(ours) == len(theirs):
-        problem = "The covariates have the data's row numbers in another order."
+        problem = f"The {option} have the data's row numbers in another order."
     else:
         return given
     raise InputError(
