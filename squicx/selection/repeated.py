@@ -1,5 +1,6 @@
 """The search for a penalty as each of many resamples repeats it: for the fit alone, and quickly."""
 
+import heapq
 import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -11,7 +12,8 @@ import numpy as np
 
 from squicx.errors import InputError
 from squicx.fit import Fit
-from squicx.methods.glasso.dense_fits import DenseFit, DenseFits, Unsolved
+from squicx.methods.glasso.dense_fits import DenseFits, Unsolved
+from squicx.protocol.nearby import DenseFit
 from squicx.runtime.run import Stopped
 from squicx.selection.criteria.base import Criterion
 from squicx.selection.criteria.ebic import Ebic
@@ -121,6 +123,7 @@ class _BoundedSearch(_UnexplainedSearch):
         self._ebic, self._cache = criterion, cache
         self._losses: dict[float, float] = {}
         self._by_graph: dict[bytes, float] = {}
+        self._lowest = math.inf
 
     def _measure(self, levels: list[float]) -> None:
         for level in levels:
@@ -130,6 +133,7 @@ class _BoundedSearch(_UnexplainedSearch):
             score = self._ebic.n * loss + self._ebic.edge_cost * fit.n_edges
             # Of the penalties that give one graph, the smallest wins by a rounding error.
             self._values[level] = score + 1e-13 * abs(score) * min(level / self.cache.top, 1)
+            self._lowest = min(self._lowest, self._values[level])
 
     def _refit_loss(self, fit: DenseFit) -> float:
         if (graph := (fit.T != 0).tobytes()) not in self._by_graph:
@@ -141,23 +145,25 @@ class _BoundedSearch(_UnexplainedSearch):
         for place in [*range(0, last, max(last // _FIRST_PASS, 1)), last]:
             self._measure([levels[place]])
             seen.append(place)
-            if not self._may_win(levels[place], self._cache.dense.least_loss):
+            if self._bound(levels[place], self._cache.dense.least_loss) > self._lowest:
                 break
-        while wanted := self._open_places(levels, seen):
-            self._measure([levels[wanted[0]]])
-            seen = sorted([*seen, wanted[0]])
+        gaps: list[tuple[float, int, int]] = []
 
-    def _open_places(self, levels: list[float], seen: list[int]) -> list[int]:
-        """The middles of the gaps that may hold a winner, and then the best one's neighbours."""
-        best = min(seen, key=lambda place: self._values[levels[place]])
-        middles = [
-            (above + below) // 2
-            for above, below in pairwise(seen)
-            if below > above + 1 and self._may_win(levels[above], self._losses[levels[below]])
-        ]
-        beside = [k for k in (best - 1, best + 1) if 0 <= k < len(levels) and k not in seen]
-        return sorted(middles, key=lambda place: abs(place - best)) + beside
+        def add_gaps(*places: int) -> None:
+            for above, below in pairwise(places):
+                if below > above + 1:
+                    bound = self._bound(levels[above], self._losses[levels[below]])
+                    heapq.heappush(gaps, (bound, above, below))
 
-    def _may_win(self, above: float, loss: float) -> bool:
+        add_gaps(*seen)
+        while gaps and gaps[0][0] <= self._lowest:
+            _, above, below = heapq.heappop(gaps)
+            self._measure([levels[middle := (above + below) // 2]])
+            add_gaps(above, middle, below)
+        # Extending and refining go by the best penalty's neighbours on the grid.
+        best = min(range(len(levels)), key=lambda k: self._values.get(levels[k], math.inf))
+        self._measure(levels[max(best - 1, 0) : best + 2])
+
+    def _bound(self, above: float, loss: float) -> float:
         edges = (1 - _LEAVING_SHARE) * self.cache.fits[above].n_edges - _LEAVING
-        return self._ebic.n * loss + self._ebic.edge_cost * edges < min(self._values.values())
+        return self._ebic.n * loss + self._ebic.edge_cost * edges

@@ -4,7 +4,6 @@ Screening and sparse matrices take ten times as long there as the kernel does.
 """
 
 import math
-from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -16,6 +15,7 @@ from squicx.methods.convergence import Certificate
 from squicx.methods.glasso.batches import MOST_SWEEPS, SMALL_UP_TO, call_backend
 from squicx.methods.glasso.column import initial
 from squicx.protocol.columns import SmallProblems
+from squicx.protocol.nearby import DenseFit
 from squicx.protocol.types import Array
 
 # Nearer to singular than this, refits need the engine's care.
@@ -26,24 +26,15 @@ class Unsolved(Exception):
     """The kernel alone did not reach the tolerance, so the engine must take over."""
 
 
-@dataclass(frozen=True, eq=False)
-class DenseFit:
-    """`T` and its inverse `W` are on the correlation scale, where `loss` is tr(S T) - logdet T."""
-
-    T: Array
-    W: Array
-    loss: float
-    kkt: float
-    n_edges: int
-
-
 class DenseFits:
-    """`least_loss` is that of the full graph, or minus infinity if S is close to singular."""
+    """On the correlation scale. `least_loss` is the full graph's, or minus infinity."""
 
     def __init__(self, engine: Engine, S: Array) -> None:
         self.engine, self.S, self.least_loss = engine, S, -math.inf
         self.weights = 1 / np.outer(engine.units, engine.units)
         np.fill_diagonal(self.weights, 0)
+        self._empty = DenseFit(np.eye(len(S)), np.eye(len(S)), len(S), math.inf, 0)
+        self._solve_nearby = getattr(engine.backend, "solve_nearby", None)
         if dense.is_definite(S, -_LEAST_EIGENVALUE):
             self.least_loss = len(S) + dense.log_determinant(S.copy())
 
@@ -83,6 +74,15 @@ class DenseFits:
         )
 
     def _solve(self, penalty: Array, start: DenseFit | None) -> DenseFit:
+        self.engine.run.check()
+        if self._solve_nearby is not None:
+            fit = self._solve_nearby(self.S, penalty, start or self._empty, self.engine.goal.tol)
+            if fit is not None:
+                return fit
+            self._solve_nearby = None  # The other fits of these data are likely to be as hard.
+        return self._solve_with_care(penalty, start)
+
+    def _solve_with_care(self, penalty: Array, start: DenseFit | None) -> DenseFit:
         S, engine, size = self.S, self.engine, len(self.S)
         W = None if start is None else np.clip(start.W, S - penalty, S + penalty)
         if W is None or not dense.is_definite(W):
