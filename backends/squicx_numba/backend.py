@@ -13,6 +13,7 @@ from squicx_numba import (
     descent,
     grids,
     inversion,
+    nearby,
     pair_lists,
     products,
     stand_ins,
@@ -47,6 +48,7 @@ class NumbaBackend:
     dense_sweeps = staticmethod(stand_ins.dense_sweeps)
     sparse_sweep = staticmethod(columns_sparse.sparse_sweep)
     solve_small = staticmethod(stand_ins.solve_small)
+    solve_nearby = staticmethod(nearby.solve_nearby)
     approximate_inverse = staticmethod(inversion.approximate_inverse)
     dense_inverse = staticmethod(inversion.dense_inverse)
     newton_direction = staticmethod(descent.newton_direction)

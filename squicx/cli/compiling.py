@@ -59,6 +59,7 @@ def jobs(backend: Any) -> Iterator[Job]:
     glasso = partial(squicx.glasso, alpha=0.25, standardize=True, max_iter=10)
     small, medium, large = (datasets.chain(p, 200).samples for p in (12, _MEDIUM, _LARGE))
     yield "small networks", partial(squicx.select, small)
+    yield "repeated searches", partial(squicx.compare, small[:100], small[100:], permutations=2)
     for name in registry.BUILT_IN["solver"]:
         for title, solver in _variants("solver", name):
             yield f"solver={title}", partial(glasso, medium, solver=solver)
