@@ -1,10 +1,12 @@
-"""The functions that fit one method at one penalty, and the one that judges a matrix."""
+"""The functions that fit one method at one penalty, judge a matrix, or give the correlations."""
 
 import math
 import time
 import warnings
 from os import PathLike
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from squicx.backend import Backend
 from squicx.errors import ConvergenceWarning, DataWarning, InputError
@@ -13,8 +15,13 @@ from squicx.methods.base import method_and_options
 from squicx.problem.penalty import Alpha
 from squicx.problem.start import given_precision, may_be_definite
 from squicx.protocol.sparse import scaled
+from squicx.runtime.memory import format_size
+from squicx.runtime.run import Stopped
 from squicx.runtime.status import Status
 from squicx.session import Session
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 # A Ctrl-C that so short a fit outran was meant for the loop around it, and little is lost.
 _QUICK_SECONDS = 1.0
@@ -38,6 +45,7 @@ def glasso(
     missing: str = "raise",
     covariates: Any = None,
     pseudocount: float | None = None,
+    ordinal: Any = None,
     seed: int = 0,
     max_seconds: float | None = None,
     max_memory: float | str | None = None,
@@ -65,13 +73,16 @@ def glasso(
         standardize: Apply the penalty on the correlation scale. The result stays in the data's
             own units.
         start: An earlier fit or a precision matrix to start from.
-        correlation: "pearson", "spearman", "kendall", "skeptic", "nonparanormal", "clr", or a
-            correlation object.
+        correlation: "pearson", "spearman", "kendall", "skeptic", "nonparanormal", "clr",
+            "polychoric", or a correlation object.
         missing: What to do about NaN: "raise", "drop" the rows, or use "pairwise" rows.
         covariates: What to regress out of every variable first, such as batch or age: an array,
             frame or mapping with a row for each sample, or names of columns of `data`. Text and
             categories become indicators.
         pseudocount: What "clr" adds to every value. By default 1, if counts have zeros.
+        ordinal: The columns that "polychoric" takes as ordinal: a list of names, True for all, or
+            the most levels that such a column has. By default, ordered categories and columns
+            of at most 7 levels. The fit's own `ordinal` is those that it took, or True for all.
         seed: For the scalar solver's order and the sampled certificate.
         max_seconds: Stop after about this long, with the best answer so far.
         max_memory: Bytes, or text such as "4GB". By default, what the machine has free.
@@ -106,6 +117,7 @@ def concord(
     missing: str = "raise",
     covariates: Any = None,
     pseudocount: float | None = None,
+    ordinal: Any = None,
     seed: int = 0,
     max_seconds: float | None = None,
     max_memory: float | str | None = None,
@@ -170,6 +182,46 @@ def certify(
                 f"{gap:.2g} across the diagonal. Give both triangles."
             )
         return session.engine.certify(alpha, (matrix + matrix.T) / 2)
+
+
+def correlation_matrix(
+    data: Any, correlation: Any = "pearson", *, missing: str = "raise", **options: Any
+) -> "pd.DataFrame":
+    """The correlations that a fit with these options would start from.
+
+    Args:
+        data, correlation, missing: As for `squicx.glasso`.
+        **options: Others of `squicx.glasso`, such as `ordinal`, `covariates` or `threads`.
+
+    Returns:
+        A square frame with the variables' names on both sides. It is not repaired if it is
+        indefinite. `attrs` has `notes` on what was done, `n_samples`, and under "polychoric" the
+        columns that were taken as `ordinal`, or True for all.
+
+    Raises:
+        InputError: If the input is malformed, the matrix is too large, or a limit ends the work.
+    """
+    import pandas as pd
+
+    options |= {"correlation": correlation, "missing": missing}
+    with Session(data, *method_and_options("glasso", options)) as session:
+        prepared, run, p = session.data, session.run, len(session.data.names)
+        if not run.fits(size := 8 * p * p):
+            raise InputError(
+                f"The correlations of {p:,} variables take {format_size(size)}, and "
+                f"{format_size(run.memory)} is allowed. Use fewer variables, or raise max_memory."
+            )
+        try:
+            matrix = prepared.source.square(np.arange(p), np.ones(p), np.float64, run)
+        except Stopped as stop:
+            raise InputError(
+                f"The run {stop.status.cause} before the matrix was whole. {stop.status.advice}"
+            ) from None
+    np.fill_diagonal(matrix, 1)
+    frame = pd.DataFrame(matrix, prepared.names, prepared.names, copy=False)
+    notes = [*filter(None, prepared.notes)]
+    frame.attrs.update(prepared.settled, notes=notes, n_samples=prepared.n_samples)
+    return frame
 
 
 def fit_once(method: str, data: Any, alpha: Alpha, start: Any, **options: Any) -> Fit:

@@ -12,7 +12,6 @@ from dataclasses import replace
 import numpy as np
 
 from squicx.errors import InputError
-from squicx.problem.samples import Samples, numbered
 from squicx.protocol.types import Array
 from squicx.selection.grid import strongest_levels
 from squicx.selection.resampling import Subsample
@@ -44,8 +43,9 @@ def chance_frequency(
     found = sorted(found, key=lambda pair: -pair[0])[: math.ceil(passes) + _RUNNERS_UP]
     if not found:
         return math.nan
-    _, values, units = (np.array(part) for part in zip(*found, strict=True))
-    samples = Samples(values.reshape(-1, surrogates.n).T, numbered(units.size))
+    _, values, variables = (np.array(part) for part in zip(*found, strict=True))
+    samples = surrogates.samples.stand_ins(values.reshape(-1, surrogates.n).T, variables.ravel())
+    units = session.engine.units[variables]
     plain = replace(spec, entries=None).for_additive(surrogates.additive)
     counts = np.zeros(len(found))
     for rows, level in resamples:
@@ -59,14 +59,16 @@ def chance_frequency(
 
 
 def _strongest(surrogates: Surrogates, draw: Draw, count: int) -> list[tuple[float, Array, Array]]:
-    """For each of a draw's strongest pairs: its entry level, its two series and their units."""
+    """For each of a draw's strongest pairs: its entry level, its two series, their variables."""
     engine = surrogates.session.engine
     units, source = engine.units[draw.variables], surrogates.prepared(draw.samples).source
     # Pairs that stand for none of the data's are the more the more copies there are.
     top = strongest_levels(engine, source, units, None, 2 * count * (draw.copies[-1] + 1))
     pairs = np.flatnonzero(surrogates.are_pairs(draw, top.rows, top.cols))[:count]
     ends = np.column_stack([top.rows, top.cols])
-    return [(top.values[k], draw.samples.columns(ends[k]).T, units[ends[k]]) for k in pairs]
+    return [
+        (top.values[k], draw.samples.columns(ends[k]).T, draw.variables[ends[k]]) for k in pairs
+    ]
 
 
 def _levels(part: Subsample, units: Array) -> Array:

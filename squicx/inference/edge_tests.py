@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _OPTIONS = (
-    *("covariates", "correlation", "missing", "pseudocount", "seed"),
+    *("covariates", "correlation", "missing", "pseudocount", "ordinal", "seed"),
     *("backend", "threads", "max_seconds", "max_memory", "progress", "comm"),
 )
 _NUMBERS = ("partial_correlation", "lower", "upper", "z", "p_value", "q_value")

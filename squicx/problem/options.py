@@ -7,6 +7,7 @@ from typing import Any
 
 from squicx import arguments, registry
 from squicx.problem.checks import MISSING
+from squicx.problem.kinds import checked_ordinal
 from squicx.runtime.memory import parse_size
 
 CERTIFICATES = ("auto", "exact", "sampled")
@@ -26,6 +27,7 @@ class Settings:
     missing: str = "raise"
     seed: int = 0
     pseudocount: float | None = None
+    ordinal: Any = None
 
 
 def plain(settings: Settings) -> dict[str, Any]:
@@ -64,6 +66,7 @@ class Options(Settings):
             )
         if self.pseudocount is not None:
             self.pseudocount = arguments.number("pseudocount", self.pseudocount, 0)
+        self.ordinal = checked_ordinal(self.ordinal)
         if self.max_memory is not None:
             parse_size(self.max_memory)
 

@@ -61,7 +61,7 @@ def prepare(data: Any, correlation: Any, missing: str, run: Run) -> Prepared:
         samples = checked_samples(samples, missing)
         prepared: Prepared | None = prepare_residuals(samples, correlation, run)
     elif (prepared := correlation.prepare_unchecked(samples, run)) is None:
-        samples = checked_samples(samples, missing)
+        samples = correlation.with_kinds(checked_samples(samples, missing))
         prepared = correlation.prepare(samples, run)
     assert prepared is not None
     if not registry.is_built_in("correlation", correlation):

@@ -14,6 +14,8 @@ from squicx.errors import InputError
 from squicx.protocol.types import Array
 
 _NUMBER_KINDS = "biuf"
+# The kind of a variable that came as ordered categories.
+ORDERED = "ordered"
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +47,13 @@ class Samples:
         names = [self.names[k] for k in columns]
         return replace(self, values=self.values[:, columns], names=names, is_named=True)
 
+    def stand_ins(self, values: Any, variables: Array) -> "Samples":
+        """Other values under numbers, each column of the kind of one of these `variables`."""
+        names = numbered(len(variables))
+        originals = zip(names, variables if self.kinds else (), strict=False)
+        kinds = {name: self.kinds.get(self.names[k], "") for name, k in originals}
+        return Samples(values, names, kinds=kinds)
+
     def columns(self, which: Array) -> Array:
         """A new, dense n x k array of floats."""
         part = self.values[:, which]
@@ -67,6 +76,9 @@ def as_samples(data: Any) -> Samples:
         return data
     if isinstance(data, str | os.PathLike):
         raise InputError(f"The data are a file name. Pass squicx.read({str(data)!r}) instead.")
+    if hasattr(data, "column_names") and hasattr(data, "to_pandas"):
+        data = data.to_pandas()
+    data, ordered = _with_codes(data)
     values, names = _values_and_names(data)
     if values.ndim != 2:
         raise InputError(
@@ -83,6 +95,11 @@ def as_samples(data: Any) -> Samples:
     labels = getattr(data, "index", None) if hasattr(data, "iloc") else None
     has_labels = labels is not None and type(labels).__name__ != "RangeIndex"
     samples = Samples(values, names, is_named, by_row={"name": labels} if has_labels else {})
+    if ordered:
+        note = f"Coded the levels of ordered categories from 1: {listed(ordered)}."
+        samples = replace(samples, notes=(note,))
+    ordered += getattr(data, "attrs", {}).get(ORDERED, []) if hasattr(data, "iloc") else []
+    samples = replace(samples, kinds=dict.fromkeys(ordered, ORDERED))
     if values.dtype.kind not in _NUMBER_KINDS:
         return replace(samples, values=_objects_as_numbers(samples))
     return replace(samples, values=_compressed(values)) if sp.issparse(values) else samples
@@ -118,11 +135,31 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun if count == 1 else plural}"
 
 
+def _with_codes(data: Any) -> tuple[Any, list[str]]:
+    """A frame with its ordered categories as numbers from 1, and the names of those columns."""
+    if not (hasattr(data, "to_numpy") and hasattr(data, "dtypes") and hasattr(data, "columns")):
+        return data, []
+    is_pandas = hasattr(data, "iloc")
+    if is_pandas and not any(dtype.name == "category" for dtype in set(data.dtypes)):
+        return data, []
+    places = [
+        k
+        for k, dtype in enumerate(data.dtypes)
+        if getattr(dtype, "ordered", False) or type(dtype).__name__ == "Enum"
+    ]
+    if is_pandas:
+        data = data.copy(deep=False)
+        for k in places:
+            codes = data.iloc[:, k].cat.codes.to_numpy()
+            data.isetitem(k, np.where(codes < 0, np.nan, codes + 1.0))
+    elif places:
+        data = data.with_columns(data[:, k].to_physical().cast(float) + 1 for k in places)
+    return data, [str(data.columns[k]) for k in places]
+
+
 def _values_and_names(data: Any) -> tuple[Any, list[str] | None]:
     if sp.issparse(data):
         return data, None
-    if hasattr(data, "column_names") and hasattr(data, "to_pandas"):
-        data = data.to_pandas()
     if hasattr(data, "collect_schema") and not hasattr(data, "to_numpy"):
         raise InputError("The data are a lazy frame. Call its collect() first.")
     if hasattr(data, "columns") and hasattr(data, "dtypes"):
@@ -152,7 +189,7 @@ def _array(data: Any) -> Array:
 def _not_numbers(name: str, dtype: object) -> InputError:
     return InputError(
         f"Column {name!r} holds {dtype} values, not numbers. "
-        "Leave out dates, text and labels, or code them as numbers."
+        "Leave out dates, text and labels, or code them as numbers or as ordered categories."
     )
 
 

@@ -13,7 +13,7 @@ from squicx.errors import InputError
 from squicx.fit import Fit
 from squicx.methods.base import Moments
 from squicx.problem.checks import first, first_cell, is_constant
-from squicx.problem.correlations.base import find_correlation
+from squicx.problem.correlations.base import correlation_of, find_correlation
 from squicx.problem.covariates import with_covariates
 from squicx.problem.null_direction import Parts
 from squicx.problem.prepare import Covariance
@@ -54,7 +54,7 @@ class NewRows:
         run: Run,
     ) -> "NewRows":
         """For a fit of some `variables`. Without its `centre`, the rows have their own mean."""
-        correlation = find_correlation(spec.options.correlation, spec.options.pseudocount)
+        correlation = correlation_of(spec.options)
         mean = centre.mean if centre and correlation.is_covariance else None
         if centre is not None and centre.slopes is not None:
             additive = correlation.additive(rows)

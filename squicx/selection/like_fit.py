@@ -34,6 +34,8 @@ def settings_of(fit: Fit, changes: dict[str, Any]) -> tuple[Method, Options]:
         del own["backend"]
     if "correlation" in changes:
         own["pseudocount"] = None
+        if registry.name_of(changes["correlation"]) != fit.correlation:
+            own["ordinal"] = None
     elif "correlation" in fit.custom and not registry.has("correlation", fit.correlation):
         raise InputError(
             f"The fit was made with the correlation {fit.custom['correlation']}, of which it keeps "

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from squicx.problem.correlations.base import Prepared
 from squicx.problem.null_direction import Parts
 from squicx.problem.regression import regress_out
-from squicx.problem.samples import Samples, numbered
+from squicx.problem.samples import Samples
 from squicx.problem.standardise import standard_scores
 from squicx.protocol.sparse import locate
 from squicx.protocol.types import Array, Entries
@@ -83,7 +83,7 @@ class Surrogates:
         values = self._sparse(chosen, count) if self.is_sparse else self._dense(chosen, count)
         share = math.comb(len(chosen), 2) / math.comb(p, 2)
         return Draw(
-            Samples(values, numbered(values.shape[1])),
+            self.samples.stand_ins(values, np.tile(chosen, count)),
             np.tile(chosen, count),
             np.repeat(np.arange(count), len(chosen)),
             share * (count if self.is_compositional else count**2),

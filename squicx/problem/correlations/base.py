@@ -1,17 +1,24 @@
 """What a correlation is, and the prepared data that it gives."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple
 
 from squicx import registry
 from squicx.errors import InputError
+from squicx.problem.options import Settings
 from squicx.problem.regression import Centre
 from squicx.problem.samples import Samples
 from squicx.problem.sources.base import Source
 from squicx.protocol.types import Array
 from squicx.runtime.run import Run
+
+# The options that only some correlation takes, and what to do about them under another.
+OWN_OPTIONS = {
+    "pseudocount": "Leave it out, or give it where the file is read.",
+    "ordinal": "Leave it out, or change the correlation.",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +28,7 @@ class Prepared:
     `notes` are sentences for the user on what was done to the data. `n_effective` is how many
     independent rows the samples are worth, where that is fewer than there are. `centre` is what
     was taken off each row, where that serves for new rows too. `samples` are the checked ones.
+    `settled` are options as these data decided them, which a fit keeps for its refits.
     """
 
     source: Source
@@ -31,6 +39,7 @@ class Prepared:
     n_effective: float | None = None
     centre: Centre | None = None
     samples: Samples | None = None
+    settled: Mapping[str, Any] = field(default_factory=dict)
 
 
 class Additive(NamedTuple):
@@ -73,6 +82,10 @@ class Correlation(ABC):
         """A short cut past the checks of the values, or None to have them checked."""
         return None
 
+    def with_kinds(self, samples: Samples) -> Samples:
+        """The checked samples, with any `kinds` that their folds and resamples are to keep."""
+        return samples
+
     def additive(self, samples: Samples) -> Additive:
         """What covariates are removed from, and what surrogate data are made of."""
         return Additive(samples.columns, self)
@@ -82,14 +95,20 @@ class Correlation(ABC):
         return n
 
 
-def find_correlation(correlation: Any, pseudocount: float | None = None) -> Correlation:
-    found = registry.find("correlation", correlation, "prepare")
-    if pseudocount is None:
-        return found
-    if "pseudocount" not in registry.setting_names(found):
-        owner = registry.owners("correlation", "pseudocount")[0].name
-        raise InputError(
-            f"pseudocount is for correlation={owner!r}, which takes logs, and not for "
-            f"{registry.name_of(found)!r}. Leave it out, or give it where the file is read."
-        )
-    return replace(found, pseudocount=pseudocount)
+def find_correlation(correlation: Any) -> Correlation:
+    return registry.find("correlation", correlation, "prepare")
+
+
+def correlation_of(options: Settings) -> Correlation:
+    """That of the options, with those of them that are its own settings."""
+    found = find_correlation(options.correlation)
+    for key, advice in OWN_OPTIONS.items():
+        if (value := getattr(options, key)) is None:
+            continue
+        if key not in registry.setting_names(found):
+            raise InputError(
+                f"{key} is for correlation={registry.owners('correlation', key)[0].name!r}, and "
+                f"not for {registry.name_of(found)!r}. {advice}"
+            )
+        found = replace(found, **{key: value})
+    return found

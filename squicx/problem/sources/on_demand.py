@@ -92,13 +92,13 @@ class UnfinishedSource(Source):
         raise Stopped(self.status)
 
 
-def held_if_small(source: Source, run: Run) -> Source:
+def held_if_small(source: Source, run: Run, largest: int = _LARGEST_HELD) -> Source:
     """The whole matrix, where that is small: solvers ask for the same entries many times.
 
     If a limit ends that work, the source stays as it is, and the fit that reads it is stopped.
     """
     p = source.size
-    if p > _LARGEST_HELD or not run.fits(32 * p * p):
+    if p > largest or not run.fits(32 * p * p):
         return source
     matrix = np.empty((p, p))
     ranges = spans(p, _TILE)
