@@ -63,7 +63,7 @@ class Search:
             if self._values and self.criterion.extend:
                 self._extend_up(step)
                 self._extend_down(step)
-            if self._values and is_default:
+            if self._values and is_default and self.criterion.refine:
                 self._refine()
             if self._values:
                 self._settle()

@@ -94,6 +94,7 @@ def select(
     threshold: float = 0.1,
     degree: float | None = None,
     extend: bool = True,
+    refine: bool = True,
     max_degree: float | None = None,
     penalty: Penalty | None = None,
     ridge: float = 0.0,
@@ -118,6 +119,7 @@ def select(
         subsamples, threshold: StARS' number of subsamples, and the instability that it allows.
         degree: The mean number of neighbours that "degree" aims at.
         extend: Whether the grid grows when the best penalty is at one of its ends.
+        refine: Whether a default grid gains penalties around its best. qgraph's does not.
         n_jobs: joblib's workers for the resamples. By default, `threads` threads.
         **options: Those of `squicx.glasso`, but for `start` and `checkpoint`. `seed`
             fixes the resamples and surrogates, and `max_seconds` is for the whole search.

@@ -37,12 +37,14 @@ class Criterion(ABC):
 
     alphas: Any = None
     extend: bool = True
+    refine: bool = True
     max_degree: float | None = None
     n_jobs: int | None = None
     autocorrelation: bool = True
 
     def __post_init__(self) -> None:
         self.extend = arguments.flag("extend", self.extend)
+        self.refine = arguments.flag("refine", self.refine)
         self.autocorrelation = arguments.flag("autocorrelation", self.autocorrelation)
         # Set when the values measured so far no longer compare with new ones.
         self.has_changed = False
