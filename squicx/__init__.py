@@ -7,7 +7,7 @@ from squicx.errors import ConvergenceWarning, DataWarning, InputError
 from squicx.moved import keep_old_paths
 
 if TYPE_CHECKING:
-    from squicx.api import certify, concord, glasso
+    from squicx.api import certify, concord, correlation_matrix, glasso
     from squicx.fit import Fit
     from squicx.inference.bootstrap import bootstrap
     from squicx.inference.edge_tests import edge_tests
@@ -49,6 +49,7 @@ __all__ = [
     "bootstrap",
     "certify",
     "concord",
+    "correlation_matrix",
     "edge_tests",
     "glasso",
     "load",
@@ -62,7 +63,7 @@ __all__ = [
 
 # Imported on first use, so that `import squicx` is quick.
 _MODULES = {
-    "api": "certify concord glasso",
+    "api": "certify concord correlation_matrix glasso",
     "fit": "Fit",
     "inference.bootstrap": "bootstrap",
     "inference.edge_tests": "edge_tests",

@@ -8,6 +8,7 @@ from squicx.protocol.columns import ColumnKernels
 from squicx.protocol.concord import ConcordKernels
 from squicx.protocol.grids import GridKernels
 from squicx.protocol.newton import NewtonKernels
+from squicx.protocol.ordinal import OrdinalKernels
 from squicx.protocol.products import ProductKernels
 from squicx.protocol.supernodal import FactorKernels
 from squicx.runtime.run import Run
@@ -36,6 +37,11 @@ def required_factor_kernels(needed_by: str) -> FactorKernels:
     if (kernels := factor_kernels()) is None:
         raise InputError(f"{needed_by} needs numba, which cannot be loaded: pip install numba")
     return kernels
+
+
+def ordinal_kernels() -> OrdinalKernels:
+    """Polychoric correlations are made on the host too, whichever backend then solves."""
+    return registry.find("backend", "numba", "latent_correlations")
 
 
 def fits_on(backend: Backend, size: float, run: Run) -> bool:

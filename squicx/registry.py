@@ -40,6 +40,7 @@ BUILT_IN: dict[str, dict[str, str]] = {
         "nonparanormal": "problem.correlations.ranks:Nonparanormal",
         "skeptic": "problem.correlations.kendall:Skeptic",
         "clr": "problem.correlations.compositions:CentredLogRatio",
+        "polychoric": "problem.correlations.polychoric:Polychoric",
     },
     "criterion": {
         "ebic": "selection.criteria.ebic:Ebic",

@@ -33,9 +33,10 @@ from squicx.problem.autocorrelation import (
     is_ranking,
     measure,
 )
-from squicx.problem.correlations.base import Prepared, find_correlation
+from squicx.problem.correlations.base import Prepared, correlation_of
 from squicx.problem.covariates import with_covariates
 from squicx.problem.doubts import doubts, spread_over, strongest_pairs
+from squicx.problem.kinds import suggestion
 from squicx.problem.null_direction import Parts
 from squicx.problem.options import Options, custom_parts, plain
 from squicx.problem.penalty import Alpha, scale_penalty
@@ -56,7 +57,7 @@ class Session:
     def __init__(self, data: Any, method: Method, options: Options, run: Run | None = None) -> None:
         method.check(options)
         self.method, self.options, self._given = method, options, data
-        self.correlation = find_correlation(options.correlation, options.pseudocount)
+        self.correlation = correlation_of(options)
         if run is not None:
             self._prepare(run)
 
@@ -109,7 +110,7 @@ class Session:
         return None if found is None or is_ranking(series) else found
 
     def examine(self, fit: Fit) -> None:
-        """Add to the fit's `warnings` what in the data may have made its edges."""
+        """Add to the fit's `warnings` what in the data may have made its edges, and any advice."""
         if isinstance(self._given, Covariance):
             return
         edges, samples = strongest_pairs(fit.precision), self.data.samples
@@ -121,6 +122,8 @@ class Session:
             some = samples.among(columns)
         found = doubts(some, np.searchsorted(columns, edges), self.correlation)
         fit.warnings = [*fit.warnings, *found]
+        if self.correlation.is_covariance:
+            fit.notes = [*dict.fromkeys([*fit.notes, *suggestion(some)])]
 
     def screen(self, alpha: Alpha) -> None:
         """Make the one pass over the covariance that serves this penalty and any larger one."""
@@ -211,7 +214,7 @@ class Session:
         timings = {name: seconds - before.get(name, 0) for name, seconds in self._reported.items()}
         is_short = found.status == "converged" and not found.certificate.kkt <= self.options.tol
         return Fit(
-            **plain(self.options),
+            **plain(self.options) | {**self.data.settled},
             precision=found.precision,
             names=self.data.names,
             n_samples=self.data.n_samples,

@@ -13,6 +13,7 @@ from squicx_numba import (
     descent,
     grids,
     inversion,
+    ordinal,
     pair_lists,
     products,
     stand_ins,
@@ -56,3 +57,4 @@ class NumbaBackend:
     largest_of_rows = staticmethod(pair_lists.largest_of_rows)
     pair_sweeps = staticmethod(concord.PairSweeps)
     evaluate_grid = staticmethod(grids.evaluate_grid)
+    latent_correlations = staticmethod(ordinal.latent_correlations)

@@ -10,7 +10,8 @@ method: glasso            # glasso or concord
 standardize: true         # penalise on the correlation scale
 penalize_diagonal: false  # true in the SQUIC papers
 ridge: 0.0                # CONCORD's ridge penalty
-correlation: pearson      # pearson, spearman, kendall, skeptic, nonparanormal or clr
+correlation: pearson      # pearson, spearman, kendall, skeptic, nonparanormal, clr or polychoric
+ordinal: null             # polychoric's ordinal columns: [a,b], true for all, or their most levels
 missing: pairwise         # pairwise, drop or raise
 covariates: null          # columns to regress out first, such as [age,batch]
 pseudocount: null         # what is added before a log; null is 1 where one is needed

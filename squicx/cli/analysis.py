@@ -19,7 +19,7 @@ from squicx.inference.edge_tests import EdgeTests
 from squicx.inference.factors import check_correlation
 from squicx.inference.refit import refit_column, weighted
 from squicx.methods.base import Method, method_and_options
-from squicx.problem.correlations.base import find_correlation
+from squicx.problem.correlations.base import correlation_of, find_correlation
 from squicx.problem.options import Options
 from squicx.problem.samples import Samples
 from squicx.selection.criteria.base import Criterion
@@ -64,12 +64,12 @@ class Analysis:
         config = job.config
         given = choices.fit_options(job) | {"comm": job.comm and job.team}
         method, options = method_and_options(config.method, given)
-        find_correlation(config.correlation, None)
+        find_correlation(config.correlation)
         find_backend(options.backend)
         tests = None if config.fdr is None else EdgeTests(config.fdr, **config.testing)
         with as_conflict():
             method.check(options)
-            correlation = find_correlation(config.correlation, config.pseudocount)
+            correlation = correlation_of(options)
             if tests is not None:
                 check_correlation(correlation)
         criterion = make_criterion(config.select, config.selection) if config.select else None
