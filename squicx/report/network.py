@@ -153,6 +153,9 @@ def _caption(size: int, n_linked: int, n_nodes: int, n_edges: int, n_drawn: int)
 
 
 def group_colours(labels: Sequence[str]) -> dict[str, str]:
-    """Colours for the largest groups. The others are left to `UNGROUPED`."""
-    largest = Counter(filter(None, labels)).most_common(len(CATEGORIES))
-    return {label: colour for (label, _), colour in zip(largest, CATEGORIES, strict=False)}
+    """Colours for the largest groups, in the order of their labels. Others are `UNGROUPED`.
+
+    Given the labels of all variables, drawn or not, it does not depend on the graph.
+    """
+    largest = Counter(sorted(filter(None, labels))).most_common(len(CATEGORIES))
+    return dict(zip(sorted(label for label, _ in largest), CATEGORIES, strict=False))
