@@ -14,6 +14,7 @@ from squicx_numba import (
     grids,
     inversion,
     nearby,
+    ordinal,
     pair_lists,
     products,
     stand_ins,
@@ -58,3 +59,4 @@ class NumbaBackend:
     largest_of_rows = staticmethod(pair_lists.largest_of_rows)
     pair_sweeps = staticmethod(concord.PairSweeps)
     evaluate_grid = staticmethod(grids.evaluate_grid)
+    latent_correlations = staticmethod(ordinal.latent_correlations)
