@@ -83,7 +83,12 @@ def bootstrap(
         would reach, `notes`, `warnings`, and `status`: "finished" or the limit that ended the run.
     """
     plan, start = Bootstrap(resamples, level, block, subsample, n_jobs, reselect), fit_in(alpha)
-    chooser = plan.chooser(alpha)
+    choice = alpha if isinstance(alpha, Choice) else None
+    if reselect and choice is None:
+        raise InputError(
+            "reselect repeats the choice of the penalty, but this one was given. Pass what "
+            "squicx.select returns."
+        )
     if start is None:
         session = open_session(data, method, ridge, options)
     elif registry.name_of(method) in (_USUAL_METHOD, start.method):
@@ -95,7 +100,7 @@ def bootstrap(
         raise InputError(f"The fit was made by {start.method_object.title}. Leave method out.")
     with session:
         samples = plan.samples(session)
-        frame, complaints = plan.run(session, samples, session.fit(alpha, start), chooser)
+        frame, complaints = plan.run(session, samples, session.fit(alpha, start), choice)
     warn_once(complaints, frame.attrs["warnings"])
     return frame
 
@@ -120,14 +125,6 @@ class Bootstrap:
         check_jobs(self.n_jobs)
         arguments.flag("reselect", self.reselect)
 
-    def chooser(self, choice: Any) -> Chooser | None:
-        if self.reselect and not isinstance(choice, Choice):
-            raise InputError(
-                "reselect repeats the choice of the penalty, but this one was given. Pass what "
-                "squicx.select returns."
-            )
-        return Chooser.of(choice) if self.reselect else None
-
     def samples(self, session: Session) -> Samples:
         """Call it before the fit, which a refusal would waste."""
         samples = session.samples("The bootstrap")
@@ -138,7 +135,7 @@ class Bootstrap:
         return samples
 
     def run(
-        self, session: Session, samples: Samples, fit: Fit, chooser: Chooser | None = None
+        self, session: Session, samples: Samples, fit: Fit, choice: Choice | None = None
     ) -> tuple["pd.DataFrame", list[str]]:
         """The table, and sentences on the resamples that have no fit or were not drawn."""
         spec, penalty = Spec.of(session).with_entries(fit.alpha, fit.names)
@@ -149,8 +146,8 @@ class Bootstrap:
         status, chance, order, complaints = "finished", math.nan, None, []
         try:
             order, drawn = session.autocorrelation, self._draws(session, spec, penalty, halves)
-            if chooser is not None:
-                drawn = (Resample(each.rows, keyed_edges, own_fit=chooser) for each in drawn)
+            if self.reselect and choice is not None:
+                drawn = _reselected(drawn, session, spec, choice)
             for resample, outcome in resampler.in_rounds(drawn, count, penalty, "bootstrap"):
                 tally.add(resample, outcome)
             if 0 < penalty < math.inf:
@@ -229,6 +226,17 @@ class _Tally:
         if self.unconverged:
             found.append(f"The fits of {self.unconverged} resamples did not converge.")
         return found
+
+
+def _reselected(
+    drawn: Iterator[Resample[Graph]], session: Session, spec: Spec, choice: Choice
+) -> Iterator[Resample[Graph]]:
+    chooser = None
+    for resample in drawn:
+        chooser = chooser or Chooser.of(choice, session).sharing_chance(
+            session, spec, resample.rows
+        )
+        yield Resample(resample.rows, keyed_edges, own_fit=chooser)
 
 
 def _notes(halves: bool, reselects: bool, chance: float, density: float) -> list[str]:

@@ -6,6 +6,7 @@ penalty in surrogate data are the chance edges there, and they take no fit to co
 
 import math
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,6 +29,13 @@ _FORMULA_VARIABLES = 300
 _LEAST_STEP = 1.01
 
 
+class Drawn(NamedTuple):
+    """The sorted entry levels of the pairs in so many passes of surrogate data."""
+
+    levels: Array
+    passes: float
+
+
 class NoiseFloor:
     """The chance edges of a cache's fits, at `floor` and any larger penalty.
 
@@ -46,6 +54,16 @@ class NoiseFloor:
         self.passes, self._levels, self.surrogates = 0.0, np.empty(0), None
         if cache.data.samples is not None and len(self.variables) > 1:
             self.surrogates = Surrogates(cache.session, self.variables, self.fixed, keeps_order)
+
+    def draw_to_share(self, share: float) -> Drawn:
+        """As many draws as any decision at this `share` would ask for."""
+        while self._draw(2 / min(share, _USUAL_SHARE), _PASSES_TO_DECIDE):
+            pass
+        return Drawn(self._levels, self.passes)
+
+    def adopt(self, drawn: Drawn) -> None:
+        """Start from the draws of other rows, as many and of the same data."""
+        self._levels, self.passes = drawn.levels[drawn.levels > self.floor], drawn.passes
 
     def edges(self, level: float) -> int:
         fit = self.cache.fits[level]

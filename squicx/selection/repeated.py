@@ -14,16 +14,23 @@ from squicx.errors import InputError
 from squicx.fit import Fit
 from squicx.methods.glasso.dense_fits import DenseFits, Unsolved
 from squicx.protocol.nearby import DenseFit
+from squicx.protocol.types import Array
 from squicx.runtime.run import Stopped
+from squicx.selection.criteria.auto import Auto
 from squicx.selection.criteria.base import Criterion
 from squicx.selection.criteria.ebic import Ebic
 from squicx.selection.fit_cache import HEADROOM, FitCache
+from squicx.selection.noise import Drawn, NoiseFloor
 from squicx.selection.resampling import Subsample
 from squicx.selection.search import Search
 from squicx.selection.select import Choice, make_criterion
+from squicx.selection.spec import Spec
+from squicx.session import Session
 
 # A first pass fits about so many penalties of a grid.
 _FIRST_PASS = 7
+# Up to this many variables, the levels of all the surrogates' pairs can be kept.
+_SHARED_UP_TO = 128
 # An edge may leave as the penalty falls. So many, and this share of them, are allowed for.
 _LEAVING, _LEAVING_SHARE = 2, 0.02
 
@@ -33,24 +40,44 @@ class Chooser:
     """Chooses a subsample's penalty as `criterion` does, and gives its fit. It pickles."""
 
     criterion: Criterion
+    chance: Drawn | None = None
 
     @classmethod
-    def of(cls, choice: Choice) -> Self:
+    def of(cls, choice: Choice, session: Session) -> Self:
+        """Autocorrelation that all the session's rows lack is not looked for in some of them."""
         if choice.settings is None:
             raise InputError(
                 "This choice was made by an earlier release, which did not keep its criterion's "
                 "settings. Call squicx.select again."
             )
-        return cls(make_criterion(choice.criterion, choice.settings))
+        known = {"autocorrelation": False} if session.autocorrelation is None else {}
+        return cls(make_criterion(choice.criterion, choice.settings | known))
+
+    def sharing_chance(self, session: Session, spec: Spec, rows: Array) -> Self:
+        """One for resamples like `rows`, which all count their chance edges in its surrogates.
+
+        Making surrogates takes longer than the rest of a small search.
+        """
+        criterion, samples = self.fresh(), session.samples("")
+        if not isinstance(criterion, Auto) or spec.entries is not None:
+            return self
+        if len(samples.names) <= _SHARED_UP_TO:
+            with suppress(InputError):
+                part = Subsample.of(samples.take(rows), spec, session.run)
+                if len(part.variables) == len(samples.names):
+                    criterion.begin(cache := FitCache(part.session, None, None, None))
+                    floor = NoiseFloor(cache, cache.bounds.floor, criterion.order is not None)
+                    return replace(self, chance=floor.draw_to_share(criterion.noise))
+        return self
 
     def __call__(self, part: Subsample) -> Fit:
         if fits := self._dense_fits(part):
             with suppress(Unsolved):
                 return self._dense(part, fits)
-        own = self._fresh()
+        own = self.fresh()
         penalty = None if part.spec.entries is None else part.spec.penalty(math.pi)
         own.begin(cache := FitCache(part.session, own.alphas, cast(Any, penalty), own.max_degree))
-        return cache.fits[_UnexplainedSearch(own).level()]
+        return cache.fits[_UnexplainedSearch(own, self.chance).level()]
 
     def _dense_fits(self, part: Subsample) -> DenseFits | None:
         session, criterion = part.session, self.criterion
@@ -62,18 +89,22 @@ class Chooser:
         return offer(session.engine, criterion.refit) if offer else None
 
     def _dense(self, part: Subsample, fits: DenseFits) -> Fit:
-        own = cast(Ebic, self._fresh())
+        own = cast(Ebic, self.fresh())
         own.begin(cache := _DenseCache(part, own.alphas, fits))
-        level = _BoundedSearch(own, cache).level()
+        level = _BoundedSearch(own, cache, self.chance).level()
         return part.session.fit_of(level, fits.estimate(cache.solved[level], level))
 
-    def _fresh(self) -> Criterion:
+    def fresh(self) -> Criterion:
         """A criterion holds the state of one search."""
         return replace(self.criterion, n_jobs=1)
 
 
 class _UnexplainedSearch(Search):
     """It counts chance edges only where they decide the choice."""
+
+    def __init__(self, criterion: Criterion, chance: Drawn | None) -> None:
+        super().__init__(criterion)
+        self._chance = chance
 
     def level(self) -> float:
         self.run()
@@ -87,7 +118,11 @@ class _UnexplainedSearch(Search):
 
     def _settle(self) -> None:
         if self.criterion.limits_chance:
-            super()._settle()
+            levels, best = self.levels, self.best
+            floor = NoiseFloor(self.cache, levels[best], self.criterion.order is not None)
+            if self._chance is not None:
+                floor.adopt(self._chance)
+            self.chosen = self.criterion.settled(levels, best, floor)
 
 
 class _DenseCache(FitCache):
@@ -118,8 +153,8 @@ class _BoundedSearch(_UnexplainedSearch):
     larger. That bounds its score from below.
     """
 
-    def __init__(self, criterion: Ebic, cache: _DenseCache) -> None:
-        super().__init__(criterion)
+    def __init__(self, criterion: Ebic, cache: _DenseCache, chance: Drawn | None) -> None:
+        super().__init__(criterion, chance)
         self._ebic, self._cache = criterion, cache
         self._losses: dict[float, float] = {}
         self._by_graph: dict[bytes, float] = {}
