@@ -8,10 +8,13 @@ from squicx.moved import keep_old_paths
 
 if TYPE_CHECKING:
     from squicx.api import certify, concord, correlation_matrix, glasso
+    from squicx.comparison import Comparison
     from squicx.fit import Fit
     from squicx.inference.bootstrap import bootstrap
+    from squicx.inference.compare import compare
     from squicx.inference.edge_tests import edge_tests
     from squicx.inference.refit import refit
+    from squicx.inference.stability import CentralityStability, centrality_stability
     from squicx.io.pairs import read_graph, read_penalty
     from squicx.io.reading import read
     from squicx.io.saved import load
@@ -31,8 +34,10 @@ __version__ = "0.1.0"
 __all__ = [
     "AutoSolver",
     "BlockSolver",
+    "CentralityStability",
     "Choice",
     "ColumnSolver",
+    "Comparison",
     "ConcordColumn",
     "ConcordCov",
     "ConcordObs",
@@ -47,7 +52,9 @@ __all__ = [
     "Penalty",
     "ScalarSolver",
     "bootstrap",
+    "centrality_stability",
     "certify",
+    "compare",
     "concord",
     "correlation_matrix",
     "edge_tests",
@@ -64,10 +71,13 @@ __all__ = [
 # Imported on first use, so that `import squicx` is quick.
 _MODULES = {
     "api": "certify concord correlation_matrix glasso",
+    "comparison": "Comparison",
     "fit": "Fit",
     "inference.bootstrap": "bootstrap",
+    "inference.compare": "compare",
     "inference.edge_tests": "edge_tests",
     "inference.refit": "refit",
+    "inference.stability": "CentralityStability centrality_stability",
     "io.pairs": "read_graph read_penalty",
     "io.reading": "read",
     "io.saved": "load",
