@@ -1,11 +1,12 @@
 """The report's figures on matplotlib axes. Each takes `ax`, or makes a figure, and returns it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from squicx.arguments import whole_number
+from squicx.errors import InputError
 from squicx.fit import EdgeList, Fit
 from squicx.protocol.types import Array
 from squicx.report import charts
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
 
     from squicx.report.network import Network
 
-_LABEL_WIDTH = 28
+LABEL_WIDTH = 28
 
 
 def plot_network(
@@ -27,47 +28,89 @@ def plot_network(
     groups: Any = None,
     labels: int = 40,
     max_nodes: int = 600,
+    layout: Any = None,
+    colours: Mapping[Any, Any] | None = None,
 ) -> "Axes":
     """The graph, with positive edges in blue and negative ones in red.
 
     Args:
         groups: Labels to colour the nodes by, in the variables' order or as a mapping by name.
-            Without them, the colours are communities.
+            The same labels get the same colours in every figure, and a mapping may name more
+            variables than the fit has. Without them, the colours are communities.
         labels: The most names to write. Hubs come first, and names that would overlap are left out.
         max_nodes: Of a larger graph, the hubs' neighbourhoods are drawn, and a caption says so.
+        layout: Where the nodes go: x and y by name, as from `network_layout`, a p x 2 array,
+            "circle", or the axes of an earlier picture. It is centred and scaled to fit.
+        colours: matplotlib colours for some or all of the groups, by label.
+
+    Returns:
+        The axes. Their `layout` has each drawn variable's x and y by name.
     """
-    from squicx.report.network import drawn_network, group_colours, group_labels
+    from squicx.graph.communities import group_labels
+    from squicx.report.network import drawn_network
+    from squicx.report.placing import checked_layout, layout_of, placed_network
 
     whole_number("labels", labels, 0)
     whole_number("max_nodes", max_nodes, 2)
-    groups = group_labels(groups, fit.names)
-    network = drawn_network(EdgeList.of(fit.precision), len(fit.names), max_nodes)
-    ax = _axes(ax, (9, 6.4))
-    colours = network.community_colours()
-    if groups:
-        legend = group_colours([groups[k] for k in network.variables])
-        colours = [legend.get(groups[k], UNGROUPED) for k in network.variables]
-        _draw_legend(ax, legend)
-    reach = np.abs(network.points).max(axis=0, initial=0.5) + 0.12
+    own_groups, caption = group_labels(groups, fit.names), ""
+    legend = _legend(groups, own_groups or [], colours or {})
+    if layout is None:
+        network = drawn_network(EdgeList.of(fit.precision), len(fit.names), max_nodes)
+        extent = network.points
+    else:
+        layout = checked_layout(layout, fit.names, own_groups)
+        network, caption = placed_network(fit, layout, max_nodes)
+        extent = np.array([*layout.values()])
+    ax = new_axes(ax, (9, 6.4))
+    fills = network.community_colours()
+    if own_groups:
+        drawn = [own_groups[k] for k in network.variables]
+        fills = [legend.get(label, UNGROUPED) for label in drawn]
+        _draw_legend(ax, {label: legend[label] for label in legend.keys() & drawn})
+    reach = np.abs(extent).max(axis=0, initial=0.5) + 0.12
     ax.set(xlim=(-reach[0], reach[0]), ylim=(-reach[1], reach[1]), aspect="equal")
     ax.set_axis_off()
     ax.apply_aspect()
-    _draw_graph(ax, network, colours)
+    _draw_graph(ax, network, fills)
     _draw_names(ax, network, fit.names, labels)
     if len(network.variables) < len(fit.names) or len(network.edges.rows) < fit.n_edges:
-        caption = network.caption.replace(", taken", ",\ntaken")
+        caption = caption or network.caption.replace(", taken", ",\ntaken")
         ax.text(0.5, 0, caption, transform=ax.transAxes, ha="center", va="top", size=8, color=MUTED)
+    vars(ax)["layout"] = layout or layout_of(network, fit.names)
     return ax
+
+
+def network_layout(*fits: Fit, max_nodes: int = 600) -> dict[str, tuple[float, float]]:
+    """Each drawn variable's x and y, by name, for `plot_network(fit, layout=...)`.
+
+    Several fits get one layout, that of their mean absolute partial correlations.
+    """
+    from squicx.report.placing import shared_layout
+
+    return shared_layout(fits, whole_number("max_nodes", max_nodes, 2))
+
+
+def _legend(groups: Any, labels: list[str], colours: Mapping[Any, Any]) -> dict[str, Any]:
+    """Every label counts, drawn or not, so that the graph has no say in the colours."""
+    from matplotlib.colors import is_color_like
+
+    from squicx.report.network import group_colours
+
+    if not isinstance(colours, Mapping) or (colours and not labels):
+        raise InputError("colours must map the labels of groups to colours, and so needs groups.")
+    for label, colour in colours.items():
+        if not is_color_like(colour):
+            raise InputError(f"The colour of {label!r} is {colour!r}, which matplotlib cannot use.")
+    labels = [str(label) for _, label in groups.items()] if hasattr(groups, "items") else labels
+    return group_colours(labels) | {str(label): colour for label, colour in colours.items()}
 
 
 def plot_edges(fit: Fit, ax: "Axes | None" = None, *, top: int = 20) -> "Axes":
     """The partial correlations of the `top` strongest edges."""
     whole_number("top", top, 1)
     edges = EdgeList.of(fit.precision).take(slice(top))
-    pairs = [
-        " \N{EN DASH} ".join(clipped(fit.names[k], _LABEL_WIDTH) for k in ends)
-        for ends in zip(edges.rows, edges.cols, strict=True)
-    ]
+    ends = zip(edges.rows, edges.cols, strict=True)
+    pairs = [edge_label(fit.names[i], fit.names[j]) for i, j in ends]
     return _draw_bars(ax, pairs, edges.partial_correlation, "partial correlation")
 
 
@@ -78,7 +121,7 @@ def plot_hubs(fit: Fit, ax: "Axes | None" = None, *, top: int = 20) -> "Axes":
     whole_number("top", top, 1)
     edges, size = EdgeList.of(fit.precision), len(fit.names)
     largest = hubs(edges, size)[:top]
-    names = [clipped(fit.names[k], _LABEL_WIDTH) for k in largest]
+    names = [clipped(fit.names[k], LABEL_WIDTH) for k in largest]
     ax = _draw_bars(ax, names, edges.degrees(size)[largest], "edges")
     ax.locator_params(axis="x", integer=True)
     return ax
@@ -88,11 +131,11 @@ def plot_sparsity(fit: Fit, ax: "Axes | None" = None) -> "Axes":
     """The precision matrix's nonzero entries, coloured by the sign of the partial correlation."""
     size = len(fit.names)
     image, width = charts.sparsity_image(EdgeList.of(fit.precision), size)
-    ax = _axes(ax, (5.5, 5.5))
+    ax = new_axes(ax, (5.5, 5.5))
     end = len(image) * width - 0.5
     ax.imshow(image, extent=(-0.5, end, end, -0.5))
     if size <= 30:
-        names = [clipped(name, _LABEL_WIDTH) for name in fit.names]
+        names = [clipped(name, LABEL_WIDTH) for name in fit.names]
         ax.set_xticks(range(size), names, rotation=90, parse_math=False)
         ax.set_yticks(range(size), names, parse_math=False)
     else:
@@ -110,12 +153,16 @@ def plot_selection(choice: Any, ax: "Axes | None" = None) -> "Axes":
     return _draw_curve(ax, charts.selection_curve(charts.selection_record(choice)))
 
 
-def _axes(ax: "Axes | None", size: tuple[float, float]) -> "Axes":
+def edge_label(*names: str) -> str:
+    return " \N{EN DASH} ".join(clipped(name, LABEL_WIDTH) for name in names)
+
+
+def new_axes(ax: "Axes | None", size: tuple[float, float], ncols: int = 1) -> Any:
     if ax is not None:
         return ax
     import matplotlib.pyplot as plt
 
-    return plt.subplots(figsize=size, layout="constrained")[1]
+    return plt.subplots(1, ncols, figsize=size, layout="constrained")[1]
 
 
 def _draw_graph(ax: "Axes", network: "Network", colours: list[str]) -> None:
@@ -153,7 +200,7 @@ def _draw_names(ax: "Axes", network: "Network", names: Sequence[str], limit: int
     for node in _naming_order(network.community):
         if len(taken) == limit:
             break
-        (x, y), name = network.points[node], clipped(names[network.variables[node]], _LABEL_WIDTH)
+        (x, y), name = network.points[node], clipped(names[network.variables[node]], LABEL_WIDTH)
         for side, anchor in ((1, "bottom"), (-1, "top")):
             text = ax.text(
                 x, y + side * (2 * network.sizes[node] + 0.005), name, va=anchor, **style
@@ -184,7 +231,7 @@ def _draw_legend(ax: "Axes", legend: dict[str, str]) -> None:
 
 
 def _draw_bars(ax: "Axes | None", names: list[str], values: Array, label: str) -> "Axes":
-    ax = _axes(ax, (6.5, 1.2 + 0.24 * len(names)))
+    ax = new_axes(ax, (6.5, 1.2 + 0.24 * len(names)))
     ax.barh(range(len(names)), values, color=[POSITIVE if v > 0 else NEGATIVE for v in values])
     ax.set_yticks(range(len(names)), names, parse_math=False)
     ax.set(xlabel=label, ylim=(max(len(names), 1) - 0.4, -0.6))
@@ -193,7 +240,7 @@ def _draw_bars(ax: "Axes | None", names: list[str], values: Array, label: str) -
 
 
 def _draw_curve(ax: "Axes | None", curve: charts.Curve) -> "Axes":
-    ax = _axes(ax, (6, 4))
+    ax = new_axes(ax, (6, 4))
     ax.plot(curve.x, curve.y, color=POSITIVE, marker="o" if len(curve.x) <= 60 else "", ms=4)
     rule: dict[str, Any] = {"color": MUTED, "linestyle": "--", "lw": 1, "label": curve.rule_label}
     if curve.rule_x is not None:
