@@ -25,7 +25,7 @@ from squicx.io.table import ReadOptions, Table, as_words
 from squicx.io.variables import OTHER_SAMPLES, choose
 from squicx.problem.checks import find_cells
 from squicx.problem.prepare import Covariance
-from squicx.problem.samples import counted
+from squicx.problem.samples import ORDERED, counted
 from squicx.protocol.types import Array
 from squicx.runtime.paths import user_path
 
@@ -61,8 +61,9 @@ def read(path: str | os.PathLike[str], **options: Any) -> Any:
     columns of an h5ad file's `obs`. `categorical` names those whose numbers are categories.
 
     What is set aside or in doubt draws a `DataWarning`, and `frame.attrs["notes"]` has the whole
-    account. `frame.attrs` also has any `labels`, `annotations` with their `groups`, and
-    `covariates`. A fit removes those only if given `covariates=frame.attrs["covariates"]`.
+    account. `frame.attrs` also has any `labels`, `annotations` with their `groups`, the
+    columns that the file calls `ordered`, and `covariates`. A fit removes those only if given
+    `covariates=frame.attrs["covariates"]`.
     """
     if unknown := options.keys() - set(_OPTIONS):
         raise TypeError(f"read() has no option {min(unknown)!r}. It has {', '.join(_OPTIONS)}.")
@@ -78,6 +79,8 @@ def read(path: str | os.PathLike[str], **options: Any) -> Any:
     frame.attrs["notes"] = list(map(_in_python_terms, table.describe()))
     if table.labels is not None:
         frame.attrs["labels"] = table.labels.tolist()
+    if table.ordered:
+        frame.attrs[ORDERED] = _Cells(table.ordered)
     if table.annotations:
         frame.attrs["annotations"] = _as_lists(table.annotations)
         if table.groups is not None:

@@ -13,7 +13,7 @@ from squicx.arguments import choice, number, whole_number
 from squicx.errors import InputError
 from squicx.problem.checks import is_constant
 from squicx.problem.prepare import Covariance
-from squicx.problem.samples import Samples, counted, listed
+from squicx.problem.samples import ORDERED, Samples, counted, listed
 from squicx.protocol.types import Array
 from squicx.runtime.memory import parse_size
 
@@ -191,6 +191,7 @@ class Table:
     for each variable. Each of the `annotations` has text for each variable, "" where it is
     unknown. Each of the `covariates` has a value for each sample: floats with NaN in the gaps, or
     text with None there. `dates` has each sample's date as it was written.
+    The file declares the `ordered` variables to be levels on a scale.
     """
 
     values: Any
@@ -205,6 +206,7 @@ class Table:
     annotations: dict[str, Array] = field(default_factory=dict)
     covariates: dict[str, Array] | None = None
     dates: list[str] | None = None
+    ordered: tuple[str, ...] = ()
 
     @property
     def n(self) -> int:
@@ -220,7 +222,8 @@ class Table:
         # Labels that repeat, such as a diagnosis, would not tell a user which row is meant.
         are_names = self.row_names and len(set(self.row_names)) == len(self.row_names)
         by_row = {"name": np.array(self.row_names, object)} if are_names else {}
-        samples = Samples(self.values, self.names, is_named=True, by_row=by_row)
+        kinds = dict.fromkeys(self.ordered, ORDERED)
+        samples = Samples(self.values, self.names, is_named=True, by_row=by_row, kinds=kinds)
         return Covariance(samples, self.n_samples) if self.n_samples else samples
 
     def row(self, row: int) -> str:

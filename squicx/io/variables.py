@@ -97,6 +97,7 @@ def choose(sheet: Sheet, options: ReadOptions) -> Table:
         warnings=tuple(sheet.warnings),
         covariates=found_covariates or None,
         dates=dates and [dates[k] for k in samples],
+        ordered=() if is_turned else tuple(name for name in unique if name in sheet.ordered),
         annotations={
             name: np.array(cells, object)[kept]
             for name, cells in sheet.about_variables.items()

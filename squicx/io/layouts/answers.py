@@ -171,6 +171,7 @@ def _code(sheet: Sheet, names: list[str], codes: Codes, columns: list[int]) -> N
         rows = [row for row, word in words.items() if known[word] is not None]
         sheet.values[rows, k] = [known[words.pop(row)] for row in rows]
         sheet.annotations.pop(k, None)
+        sheet.ordered.add(names[k])
         if k == 0:
             sheet.first_cells = None
     sheet.words = {k: words for k, words in sheet.words.items() if words}

@@ -224,6 +224,7 @@ def _frame(node: Any, options: ReadOptions) -> Sheet:
     if rows is not None and _type(rows) == "STR":
         sheet.row_names = _texts(rows)
     if ordered:
+        sheet.ordered.update(ordered)
         sheet.notes.append(f"Coded the levels of ordered factors from 1: {listed(ordered)}.")
     return sheet
 

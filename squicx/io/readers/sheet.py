@@ -37,6 +37,8 @@ class Sheet:
     warnings: list[str] = field(default_factory=list)
     # Those of `about_samples` that the format says are categories, even if they look like numbers.
     categories: set[str] = field(default_factory=set)
+    # The columns that the file, or the words of their answers, show to be ordered levels.
+    ordered: set[str] = field(default_factory=set)
     # The cells of covariates and keys as they were written, by the file's row number and by column.
     written: dict[tuple[int, int], str] = field(default_factory=dict)
     # Rows that the layout says are not variables, each with the reason.

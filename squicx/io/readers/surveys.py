@@ -62,6 +62,7 @@ def _read(opened: Opened, options: ReadOptions, program: str, function: str) -> 
         is_period = re.match(r"%-?t[wmqhy]", about.original_variable_types.get(name) or "")
         if is_period and name not in {*spelled_out(options.covariates), options.labels}:
             sheet.annotations[k] = "dates"
+    sheet.ordered = {name for name, kind in about.variable_measure.items() if kind == "ordinal"}
     if declared := [*about.missing_ranges]:
         sheet.notes.append(f"Took the declared missing values of {listed(declared)} as missing.")
     nominal = [

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from squicx.errors import import_optional
-from squicx.io.readers.cells import Notation, Row
+from squicx.io.readers.cells import Notation, Row, plain_word
 from squicx.io.readers.delimited import split_lines
 from squicx.io.readers.opening import BYTES_A_NAME, Opened, text_lines
 from squicx.io.readers.rows import read_grid
 from squicx.io.readers.sheet import Sheet
 from squicx.io.readers.workbooks import cell_text, workbook_rows
 from squicx.io.table import ReadOptions, spelled_out
+from squicx.problem.samples import listed
 
 
 def read_text(opened: Opened, options: ReadOptions) -> Sheet:
@@ -68,9 +69,22 @@ def _arrow_sheet(table: Any, options: ReadOptions) -> Sheet:
     index = stored.get("index_columns", [])
     kinds = {about["name"]: about["pandas_type"] for about in stored.get("columns", [])}
     notation, covariates = Notation.of(options), spelled_out(options.covariates)
+    as_text = {*covariates, options.labels, *options.long_columns[:2]}
+    declared = {
+        about["name"]
+        for about in stored.get("columns", [])
+        if (about.get("metadata") or {}).get("ordered")
+    }
     for k, (name, column) in enumerate(zip(table.column_names, table.columns, strict=True)):
         if name in index:
             sheet.annotations[k] = "row labels"
+        elif name not in as_text and (levels := _ordered_levels(column, options)):
+            codes = {level: code for code, level in enumerate(levels, 1)}
+            sheet.values[:, k] = [codes.get(cell, np.nan) for cell in column.to_pylist()]
+            sheet.ordered.add(name)
+            continue
+        elif name in declared and name not in as_text and not pa.types.is_dictionary(column.type):
+            sheet.ordered.add(name)  # Parquet keeps numbered levels as plain numbers.
         elif pa.types.is_dictionary(column.type) or kinds.get(name) == "categorical":
             sheet.annotations[k] = "categories"
         if any(test(column.type) for test in is_numeric):
@@ -84,4 +98,20 @@ def _arrow_sheet(table: Any, options: ReadOptions) -> Sheet:
             sheet.words[k] = {row: cells[row] for row in np.flatnonzero(is_word).tolist()}
         elif k not in sheet.annotations and any(cells):
             sheet.notes.append(f"Column {name!r} is stored as text, and was read as numbers.")
+    if ordered := [name for name in table.column_names if name in sheet.ordered]:
+        sheet.notes.append(
+            f"Took ordered categories as numbers, in their order: {listed(ordered)}."
+        )
     return sheet
+
+
+def _ordered_levels(column: Any, options: ReadOptions) -> list[Any]:
+    """Those of an ordered category, unless the options say what its words mean."""
+    if not getattr(column.type, "ordered", False):
+        return []
+    levels = column.combine_chunks().dictionary.to_pylist()
+    words = [plain_word(cell_text(level)) for level in levels]
+    if {*words} & {*map(plain_word, options.level_words)}:
+        return []
+    gaps = {*map(plain_word, options.missing_codes)}
+    return [level for level, word in zip(levels, words, strict=True) if word not in gaps]
