@@ -48,8 +48,8 @@ KERNELS = {
     for name in vars(NumbaBackend)
     if callable(getattr(NumbaBackend, name)) and not name.startswith("_")
 }
-# Sparse factors are numba's on any backend.
-ON_THE_HOST = ("supernodes", "cache_folder")
+# Sparse factors and polychoric correlations are numba's on any backend.
+ON_THE_HOST = ("supernodes", "latent_correlations", "cache_folder")
 calls = []
 
 
