@@ -93,8 +93,9 @@ def _source(samples: Samples, is_ordinal: Array, run: Run) -> MixedSource:
     for k, column in enumerate(each_column(samples, ordinal)):
         check_grace(run)
         values, is_gap = levels_of(column), np.isnan(column)
-        is_over = column >= values[:, None]
-        is_over[1:].sum(axis=0, dtype=np.uint8, out=codes[k])
+        codes[k] = 0
+        for value in values[1:]:  # Quicker than a search, at these few levels.
+            codes[k] += (column >= value).view(np.uint8)
         codes[k, is_gap], levels[ordinal[k]] = GAP, len(values)
         counts = np.bincount(codes[k])[: len(values)]
         shares[k, : len(values)] = (np.cumsum(counts) - counts) / counts.sum()

@@ -140,8 +140,8 @@ def _may_share_too_few(gaps: sp.csr_array) -> bool:
     """Exact, unless there are too many variables with many gaps to look at each pair."""
     n, missing = gaps.shape[1], np.diff(gaps.indptr)
     suspects = np.flatnonzero(n - missing - missing.max() < FEWEST_SHARED)
-    if len(suspects) > _TILE:
-        return True
+    if not 0 < len(suspects) <= _TILE:
+        return len(suspects) > 0
     theirs = gaps[suspects].astype(np.int32)
     shared = n - np.add.outer(missing[suspects], missing[suspects]) + (theirs @ theirs.T).toarray()
     return bool((shared < FEWEST_SHARED).any())
