@@ -18,6 +18,7 @@ from squicx.problem.penalty import penalty_level
 from squicx.protocol.types import Array
 from squicx.report.charts import selection_record
 from squicx.report.page import fit_page
+from squicx.report.stability_figure import stability_png
 
 # For `check_folder`, so that a command can refuse its `out` before the fit and not after.
 RESULT_FILES = (
@@ -30,6 +31,8 @@ RESULT_FILES = (
 )
 JOB_RECORD = ".squicx-job.json"
 SWEEP_FILES = ("aggregate.csv", "aggregate.tex", "optimization_results.yaml")
+STABILITY_FILES = ("stability.csv", "stability.png")
+_OF_A_COMPARISON = ("comparison.json", "permutations.csv", "first/*", "second/*")
 FIGURE_FILES = ("*.png", "*.svg", "*.pdf")
 # What a fit, a study or a multirun may have left. It would not describe the next run.
 EARLIER_FILES = (
@@ -37,6 +40,8 @@ EARLIER_FILES = (
     "config.yaml",
     "results.csv",
     JOB_RECORD,
+    *STABILITY_FILES,
+    *_OF_A_COMPARISON,
     *SWEEP_FILES,
     *FIGURE_FILES,
 )
@@ -106,6 +111,18 @@ def write_results(
         )
     files["summary.json"] = json_text(record | extras)
     return write_files(folder, files, obsolete=EARLIER_FILES)
+
+
+def stability_facts(stability: Any) -> dict[str, Any]:
+    """What summary.json keeps of a `CentralityStability`, if there is one."""
+    return {} if stability is None else {"cs": stability.cs, "cs_resamples": stability.resamples}
+
+
+def stability_files(stability: Any) -> dict[str, Content]:
+    if stability is None or not stability.resamples:
+        return {}
+    table, figure = STABILITY_FILES
+    return {table: partial(write_csv, stability.curves), figure: stability_png(stability)}
 
 
 def _own_columns(

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from squicx.errors import InputError
 from squicx.report.colours import CATEGORIES, MUTED
-from squicx.report.figures import _axes
+from squicx.report.figures import new_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,7 +29,7 @@ def plot_stability(stability: Any, ax: "Axes | None" = None) -> "Axes":
             "plot_stability draws what squicx.centrality_stability returns, not "
             f"{type(stability).__name__}."
         )
-    ax, curves = _axes(ax, _SIZE), stability.curves
+    ax, curves = new_axes(ax, _SIZE), stability.curves
     for (name, cs), colour, marker in zip(stability.cs.items(), CATEGORIES, _MARKERS, strict=False):
         own = curves[curves["centrality"] == name]
         dropped, mean, lower, upper = own[["dropped", "mean", "lower", "upper"]].to_numpy(float).T
