@@ -26,6 +26,10 @@ fdr: null                 # such as 0.05: test each pair instead, at this false 
 testing: {}               # the tests' settings, such as testing.level=0.9
 bootstrap: 0              # resamples for each edge's stability
 resampling: {}            # their settings: resampling.level=0.9, resampling.block=20
+stability: null           # such as 1000: resamples that drop rows, for the centralities' stability
+dropping: {}              # their settings, such as dropping.centralities=[strength]
+compare: null             # such as 1000: permutations to compare the two groups of dataset.labels
+comparing: {}             # their settings, such as comparing.paired=true
 
 # Accuracy and limits
 tol: 1.0e-4               # the largest kkt that counts as converged

@@ -15,9 +15,11 @@ from squicx.distributed.first_rank import on_first_rank
 from squicx.errors import InputError
 from squicx.fit import Fit, pairs_in, with_columns
 from squicx.inference.bootstrap import COLUMNS, Bootstrap
+from squicx.inference.compare import Permuting, criterion_for
 from squicx.inference.edge_tests import EdgeTests
 from squicx.inference.factors import check_correlation
 from squicx.inference.refit import refit_column, weighted
+from squicx.inference.stability import CaseDropping, CentralityStability
 from squicx.methods.base import Method, method_and_options
 from squicx.problem.correlations.base import correlation_of, find_correlation
 from squicx.problem.options import Options
@@ -42,6 +44,7 @@ class Findings:
     resampling: dict[str, Any] = field(default_factory=dict)
     tests: dict[str, Any] = field(default_factory=dict)
     complaints: list[str] = field(default_factory=list)
+    stability: CentralityStability | None = None
 
     def add_step(self, status: str, sentences: list[str]) -> None:
         self.complaints += [" ".join(sentences)] if sentences else []
@@ -58,6 +61,8 @@ class Analysis:
     tests: EdgeTests | None
     bootstrap: Bootstrap | None
     has_refit: bool
+    dropping: CaseDropping | None = None
+    permuting: Permuting | None = None
 
     @classmethod
     def of(cls, job: Job) -> "Analysis":
@@ -72,9 +77,14 @@ class Analysis:
             correlation = correlation_of(options)
             if tests is not None:
                 check_correlation(correlation)
-        criterion = make_criterion(config.select, config.selection) if config.select else None
+        make = criterion_for if config.compare else make_criterion
+        criterion = make(config.select, config.selection) if config.select else None
         bootstrap = Bootstrap(config.bootstrap, **config.resampling) if config.bootstrap else None
-        return cls(method, options, criterion, tests, bootstrap, config.refit_column)
+        dropping = CaseDropping(config.stability, **config.dropping) if config.stability else None
+        permuting = Permuting(config.compare, **config.comparing) if config.compare else None
+        return cls(
+            method, options, criterion, tests, bootstrap, config.refit_column, dropping, permuting
+        )
 
     def run(self, data: Any, alpha: Any, covariates: Any = None) -> Findings:
         """With a criterion, `alpha` is None or a penalty whose entries stay fixed."""
@@ -90,6 +100,8 @@ class Analysis:
     def _run(self, data: Any, alpha: Any) -> Findings:
         with Session(data, self.method, self.options) as session:
             samples = self.bootstrap and self.bootstrap.samples(session)
+            if self.dropping:
+                samples = self.dropping.samples(session)
             if self.tests is not None:
                 return _tested(session, self.tests)
             if self.criterion is None:
@@ -99,6 +111,8 @@ class Analysis:
             refit = _refit(found, session) if found.choice and self.has_refit else {}
             if self.bootstrap and samples:
                 _resample(found, session, samples, self.bootstrap)
+            if self.dropping and samples:
+                _drop_cases(found, session, samples, self.dropping)
         # The refit's column comes last, so that the bootstrap's keep their places in edges.csv.
         found.fit = replace(found.fit, edge_columns=found.fit.edge_columns | refit)
         return found
@@ -144,7 +158,7 @@ def _tested(session: Session, tests: EdgeTests) -> Findings:
 
 def _resample(found: Findings, session: Session, samples: Samples, bootstrap: Bootstrap) -> None:
     try:
-        table, complaints = bootstrap.run(session, samples, found.fit)
+        table, complaints = bootstrap.run(session, samples, found.fit, found.choice)
     except InputError as error:  # The fit is worth keeping.
         found.resampling, complaints = {"resamples": 0, "status": "no_resample"}, [str(error)]
     else:
@@ -153,3 +167,16 @@ def _resample(found: Findings, session: Session, samples: Samples, bootstrap: Bo
         found.fit = replace(fit, notes=[*fit.notes, *notes], warnings=[*fit.warnings, *doubts])
     is_first = found.choice is None or found.choice.status == "finished"
     found.add_step(found.resampling["status"] if is_first else "finished", complaints)
+
+
+def _drop_cases(found: Findings, session: Session, samples: Samples, plan: CaseDropping) -> None:
+    try:
+        found.stability, complaints = plan.run(session, samples, found.fit, found.choice)
+        status, notes = found.stability.status, found.stability.notes
+    except InputError as error:  # The fit is worth keeping.
+        status, notes, complaints = "no_resample", [], [str(error)]
+    short = (
+        [" ".join(["The centralities' stability fell short.", *complaints])] if complaints else []
+    )
+    found.fit = replace(found.fit, notes=[*found.fit.notes, *notes, *short])
+    found.add_step(status if found.status == "converged" else "finished", complaints)

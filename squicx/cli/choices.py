@@ -22,9 +22,18 @@ GROUPS = ("backend", "solver", "dataset")
 NAMING = ("name", "_target_", "_partial_")
 # The reading options that the shipped examples take too.
 EXAMPLE_KEYS = ("columns", "drop")
-_SET_ELSEWHERE = ("data", "alpha", "criterion", "method", "ridge", "penalty", "resamples", "fdr")
+_SET_ELSEWHERE = (
+    *("data", "alpha", "criterion", "method", "ridge", "penalty", "resamples", "fdr"),
+    *("choice", "communities", "first", "second", "labels", "permutations"),
+)
 # The groups of keys that are the arguments of a public function, and its name.
-PROCEDURES = {"selection": "select", "testing": "edge_tests", "resampling": "bootstrap"}
+PROCEDURES = {
+    "selection": "select",
+    "testing": "edge_tests",
+    "resampling": "bootstrap",
+    "dropping": "centrality_stability",
+    "comparing": "compare",
+}
 
 
 def keys(group: str, choice: Mapping[str, Any], method: str) -> dict[str, Key]:

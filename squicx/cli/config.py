@@ -30,6 +30,10 @@ class Config(Options):
     testing: dict[str, Any]
     bootstrap: int
     resampling: dict[str, Any]
+    stability: int | None
+    dropping: dict[str, Any]
+    compare: int | None
+    comparing: dict[str, Any]
     out: str | None
     resume: bool
     objective: str | None

@@ -11,7 +11,17 @@ from squicx.methods.base import method_and_options
 from squicx.selection.select import default_criterion
 
 # What `settle` may change, besides the groups and the method's flags.
-SETTLED = ("alpha", "select", "selection", "fdr", "testing", "covariates", "pseudocount")
+SETTLED = (
+    "alpha",
+    "select",
+    "selection",
+    "fdr",
+    "testing",
+    "covariates",
+    "pseudocount",
+    "dropping",
+    "comparing",
+)
 _WAYS = ("alpha", "select", "graph_file", "fdr")
 
 
@@ -20,6 +30,7 @@ def settle(values: dict[str, Any], given: set[str], is_on_ranks: bool) -> None:
     _settle_method(values, given)
     _settle_reading(values, given)
     _settle_fit(values, given, is_on_ranks)
+    _settle_resamples(values, given, is_on_ranks)
     _settle_criterion(values, given)
 
 
@@ -109,6 +120,25 @@ def _settle_fit(values: dict[str, Any], given: set[str], is_on_ranks: bool) -> N
             raise Conflict(message)
 
 
+def _settle_resamples(values: dict[str, Any], given: set[str], is_on_ranks: bool) -> None:
+    """What repeats the whole estimation: a comparison, case dropping and `reselect`."""
+    for key, group in (("stability", "dropping"), ("compare", "comparing")):
+        if not values[key] and key in given and group not in top_keys(given):
+            values[group] = {}
+        if values[group] and not values[key]:
+            raise Conflict(f"The keys under {group} are for {key}. Add {key}=1000.")
+        if values[key] and values["fdr"] is not None:
+            raise Conflict(f"{key} repeats a penalised fit, and fdr makes none. Leave one out.")
+        if values[key] and is_on_ranks:
+            raise Conflict(f"{key} does not run under MPI. Start it without mpiexec.")
+    others = [key for key in ("bootstrap", "stability", "checkpoint") if values[key]]
+    if values["compare"] and others:
+        raise Conflict(f"{others[0]} is for one network, and compare fits two. Leave one out.")
+    is_given = values["alpha"] is not None or values["graph_file"] is not None
+    if values["resampling"].get("reselect") and is_given:
+        raise Conflict("resampling.reselect repeats the choice of the penalty. Leave alpha out.")
+
+
 def _settle_criterion(values: dict[str, Any], given: set[str]) -> None:
     """Name the criterion, if one is to choose the penalty, and refuse the keys of any other."""
     if any(values[way] is not None for way in _WAYS if way != "select"):
@@ -119,6 +149,8 @@ def _settle_criterion(values: dict[str, Any], given: set[str]) -> None:
         if has_degree
         else default_criterion(values["selection"].keys() & {"gamma", "refit", "noise"})
     )
+    if values["compare"] and not has_degree and "noise" not in values["selection"]:
+        usual = "ebic"
     criterion = values["select"] = values["select"] or usual
     choice("select", criterion, registry.BUILT_IN["criterion"])
     own = registry.setting_names(registry.look_up("criterion", criterion))

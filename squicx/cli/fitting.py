@@ -19,7 +19,13 @@ from squicx.distributed.checkpoint import digest
 from squicx.distributed.marks import mark_of
 from squicx.errors import ConvergenceWarning, DataWarning
 from squicx.io.atomic import check_folder
-from squicx.io.results import RESULT_FILES, write_results
+from squicx.io.results import (
+    RESULT_FILES,
+    STABILITY_FILES,
+    stability_facts,
+    stability_files,
+    write_results,
+)
 from squicx.problem.penalty import penalty_level
 from squicx.report.words import tests_text
 from squicx.runtime.threads import single_threaded_blas
@@ -49,12 +55,16 @@ def run(job: Job) -> Outcome:
 def _run(job: Job) -> Outcome:
     config = job.config
     if job.is_root:
-        check_folder(job.out, [*RESULT_FILES, "config.yaml"])
+        wanted = STABILITY_FILES if config.stability else ()
+        check_folder(job.out, [*RESULT_FILES, *wanted, "config.yaml"])
     job.team.meet("folder")  # So that no rank reads for long, only to be refused.
     loaded = data.load(config) if job.comm is None else load_slice(config, job.team)
     if job.is_root:
         say("\n".join(loaded.description))
-    penalty, doubts = _penalty(config, loaded), [*(loaded.table.warnings if loaded.table else ())]
+    penalty, doubts = (
+        given_penalty(config, loaded),
+        [*(loaded.table.warnings if loaded.table else ())],
+    )
     doubts += note_input(job, "data", loaded.digest(job.team))
     if penalty is not None:
         doubts += note_input(job, "pairs", digest(str(sorted(map(str, penalty.pairs.items())))))
@@ -76,7 +86,13 @@ def _run(job: Job) -> Outcome:
         row["parallel"] = job.place.is_parallel
     outcome = Outcome(run_status, [row], " ".join(loaded.description))
     if job.is_root:
-        extras: dict[str, Any] = scores | times | {"data": outcome.data} | provenance(job)
+        extras: dict[str, Any] = (
+            stability_facts(found.stability)
+            | scores
+            | times
+            | {"data": outcome.data}
+            | provenance(job)
+        )
         if job.place is not None and job.place.is_parallel:
             extras |= {"parallel": True, "threads": config.threads, "max_memory": config.max_memory}
         extras["run_status"] = run_status
@@ -92,14 +108,14 @@ def _run(job: Job) -> Outcome:
             annotations=loaded.annotations,
             scores=found.choice,
             tests=found.tests,
-            files=config_file(job) | record_file(job, outcome),
+            files=config_file(job) | record_file(job, outcome) | stability_files(found.stability),
         )
         forget_study(job.out)
         _show(job, found, row)
     return outcome
 
 
-def _penalty(config: Config, loaded: data.Data) -> Any:
+def given_penalty(config: Config, loaded: data.Data) -> Any:
     if config.graph_file is not None:
         from squicx.io.pairs import read_graph
 
@@ -150,6 +166,9 @@ def _row(found: Findings) -> dict[str, Any]:
         **({"fdr": found.tests["fdr"]} if found.tests else {"alpha": penalty_level(fit.alpha)}),
         "edges": fit.n_edges,
         **({"noise_edges": found.choice.noise_edges} if found.choice else {}),
+        **{
+            f"cs_{name}": cs for name, cs in (found.stability.cs if found.stability else {}).items()
+        },
         "status": found.status,
         **{name: getattr(fit, name) for name in ("kkt", "n_iter")},
     }

@@ -33,6 +33,10 @@ _FIT_ONLY = {
     "covariates",
     "bootstrap",
     "resampling",
+    "stability",
+    "dropping",
+    "compare",
+    "comparing",
     "penalty_file",
     "graph_file",
 }
@@ -42,7 +46,7 @@ _OTHER_NAMES = {
     "criterion": "select",
 }
 _DEVICE = r"(cpu|gpu|cuda|rocm|tpu)(:\d+)?"
-_AT_LEAST_ZERO = ("alpha", "ridge", "bootstrap")
+_AT_LEAST_ZERO = ("alpha", "ridge", "bootstrap", "stability", "compare")
 
 
 class Plan:

@@ -17,6 +17,8 @@ squicx finds the network of direct dependence in a table of samples.
   squicx genes.csv alpha=0.6 out=results    fit with this penalty
   squicx genes.csv fdr=0.05                 keep the edges that pass a test
   squicx dataset=sachs bootstrap=100        a shipped example, with each edge's stability
+  squicx trial.csv dataset.labels=arm compare=1000
+                                            test whether two groups have the same network
   squicx +experiment=clusters solver=scalar an experiment, with one thing changed
   squicx -m genes.csv alpha=0.5,0.6,0.7     several runs, and one table of them
   squicx -m dataset=chain alpha=0.3,0.5 seed=0,1,2 hydra/launcher=joblib

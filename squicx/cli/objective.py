@@ -26,11 +26,13 @@ _OF_A_FIT = (
     *("seconds", "compile_seconds", "n", "p"),
     *("noise_edges", "selection.noise_edges", "selection.alpha"),
     *("resamples", "subsamples", "chance_frequency"),
+    *("strength_difference", "strength_p_value", "max_edge_difference", "structure_p_value"),
+    *("permutations", "paired"),
     *("tol", "max_iter", "ridge", "pseudocount", "seed", "penalize_diagonal", "standardize"),
     *("format", "ranks", "parallel", "threads", "max_memory"),
 )
 # What lies under these depends on the solver and the data.
-_OPEN_GROUPS = ("timings.", "ran.", "tests.")
+_OPEN_GROUPS = ("timings.", "ran.", "tests.", "cs.", "cs_", "first.", "second.")
 
 
 def check(key: str, jobs: Sequence[Job]) -> None:

@@ -1,4 +1,4 @@
-"""One job, whether a fit or a study."""
+"""One job, whether a fit, a comparison or a study."""
 
 from importlib import import_module
 
@@ -7,5 +7,6 @@ from squicx.cli.config import Job, Outcome
 
 def run_job(job: Job) -> Outcome:
     # The studies are built on this package, so it finds their runner only by name.
-    module = "squicx.cli.fitting" if job.config.study is None else "squicx_experiments.runner"
+    own = "squicx.cli.comparing" if job.config.compare else "squicx.cli.fitting"
+    module = own if job.config.study is None else "squicx_experiments.runner"
     return import_module(module).run(job)

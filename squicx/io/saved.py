@@ -94,11 +94,15 @@ def fit_files(fit: Fit) -> dict[str, Content]:
     return files | {"fit.json": json.dumps(record, allow_nan=False) + "\n"}
 
 
-def load(folder: Folder) -> Fit:
-    """Read a fit from a folder that `Fit.save` or the command line wrote."""
+def load(folder: Folder) -> Any:
+    """Read a fit or a comparison from a folder that its `save` or the command line wrote."""
     folder = user_path(folder)
     if not folder.is_dir():
         raise InputError(f"{folder} is not a folder. Give the folder that the fit was saved in.")
+    if _kind(folder) == "comparison":
+        from squicx.io.comparison import load_comparison
+
+        return load_comparison(folder)
     try:
         _check_format(folder)
         return _read_fit(folder, json.loads((folder / "fit.json").read_bytes()))
@@ -112,6 +116,15 @@ def load(folder: Folder) -> Fit:
     except _DAMAGE as error:
         cause = f"it lacks the field {error}" if isinstance(error, KeyError) else error
         raise _damaged(folder / "fit.json", cause) from error
+
+
+def _kind(folder: Path) -> Any:
+    """None for a single fit, and for a format too new to tell."""
+    try:
+        summary = json.loads((folder / "summary.json").read_bytes())
+        return summary["kind"] if summary["format"] == 2 else None
+    except (OSError, *_DAMAGE):
+        return None
 
 
 def _damaged(path: Path, cause: object) -> InputError:

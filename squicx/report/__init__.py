@@ -10,6 +10,7 @@ from squicx.report.figures import (
     plot_sparsity,
 )
 from squicx.report.paper_figures import plot_centrality, plot_intervals
+from squicx.report.stability_figure import plot_stability
 
 __all__ = [
     "network_layout",
@@ -21,4 +22,5 @@ __all__ = [
     "plot_network",
     "plot_selection",
     "plot_sparsity",
+    "plot_stability",
 ]
