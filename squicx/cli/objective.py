@@ -27,6 +27,7 @@ _OF_A_FIT = (
     *("noise_edges", "selection.noise_edges", "selection.alpha"),
     *("resamples", "subsamples", "chance_frequency"),
     *("tol", "max_iter", "ridge", "pseudocount", "seed", "penalize_diagonal", "standardize"),
+    "ordinal",
     *("format", "ranks", "parallel", "threads", "max_memory"),
 )
 # What lies under these depends on the solver and the data.
