@@ -121,7 +121,7 @@ def score(fit: Fit, data: Any, covariates: Any) -> float:
             trace = session.trace(fit.precision)
     else:
         method, options = settings_of(fit, {})
-        rows = _new_rows(fit, data, covariates)
+        rows = correlation_of(options).with_kinds(_new_rows(fit, data, covariates))
         with Run() as run:
             parts = None
             if find_correlation(options.correlation).is_compositional:

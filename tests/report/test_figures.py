@@ -10,7 +10,10 @@ from squicx.fit import EdgeList
 from squicx.graph.communities import communities
 from squicx.report.network import drawn_network
 
-OF_A_FIT = [getattr(report, name) for name in report.__all__ if name != "plot_selection"]
+OF_A_FIT = [
+    getattr(report, f"plot_{name}")
+    for name in ("centrality", "convergence", "edges", "hubs", "network", "sparsity")
+]
 
 
 @pytest.fixture

@@ -50,17 +50,19 @@ class Polychoric(Correlation):
     def prepare(self, samples: Samples, run: Run) -> Prepared:
         samples, (n, p), names = self.with_kinds(samples), samples.values.shape, samples.names
         is_ordinal = np.array([samples.kinds[name] == ORDINAL for name in names])
-        notes = [*pairwise_notes(find_gaps(samples.values)), kinds_note(names, is_ordinal)]
+        notes = [kinds_note(names, is_ordinal), *pairwise_notes(find_gaps(samples.values))]
+        if len(notes) == 1 and is_ordinal.any():
+            notes[0] += " The matrix may be indefinite."
         source: Source
         try:
-            source = _source(samples, is_ordinal, run)
+            mixed = _source(samples, is_ordinal, run)
         except Stopped as stop:
             source = UnfinishedSource(p, stop.status)
         else:
             # Ranks share the passes over a large matrix instead.
             most = {"largest": _LARGEST_HELD} if run.team.size == 1 else {}
-            source = held_if_small(source, run, **most)
-            notes += _at_the_bound(source, names, is_ordinal)
+            source = held_if_small(mixed, run, **most)
+            notes += _lopsided(mixed.columns, names) + _at_the_bound(source, names, is_ordinal)
         ordinal = bool(is_ordinal.all()) or [names[k] for k in np.flatnonzero(is_ordinal)]
         return Prepared(source, np.ones(p), names, n, tuple(notes), settled={"ordinal": ordinal})
 
@@ -107,6 +109,19 @@ def _source(samples: Samples, is_ordinal: Array, run: Run) -> MixedSource:
         scores[k] = (column - np.nanmean(column)) / np.nanstd(column)
     columns = MixedColumns(levels, places, codes, shares, ndtri(shares), scores)
     return MixedSource(columns, pearson, ordinal_kernels(), run)
+
+
+def _lopsided(columns: MixedColumns, names: list[str]) -> list[str]:
+    """Two such columns, if unrelated, are expected to share under one row of unusual answers."""
+    unusual = 1 - np.diff(columns.shares).max(axis=1, initial=0)
+    which = np.flatnonzero(columns.levels)[columns.codes.shape[1] * unusual**2 < 1]
+    if len(which) < 2:
+        return []
+    return [
+        f"Nearly every row has the same answer in {counted(len(which), 'column')} "
+        f"({listed(names[k] for k in which)}). Polychoric correlations among such columns are "
+        "large by chance, so leave them out or use Pearson's."
+    ]
 
 
 def _at_the_bound(source: Source, names: list[str], is_ordinal: Array) -> list[str]:
