@@ -29,6 +29,7 @@ _OF_A_FIT = (
     *("strength_difference", "strength_p_value", "max_edge_difference", "structure_p_value"),
     *("permutations", "paired"),
     *("tol", "max_iter", "ridge", "pseudocount", "seed", "penalize_diagonal", "standardize"),
+    "ordinal",
     *("format", "ranks", "parallel", "threads", "max_memory"),
 )
 # What lies under these depends on the solver and the data.
