@@ -23,6 +23,8 @@ FEWEST_SHARED = 3
 # A shared variance below this share of its sum of squares is rounding error.
 _NO_VARIANCE = 1e-12
 _TILE = 1024
+# In a block this small, setting the complete variables apart costs more than it saves.
+_UNSPLIT_UP_TO = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +56,11 @@ class PairwiseSource(OnDemandSource):
 
     def correlate(self, rows: Array, cols: Array, product: Product) -> Array:
         sums, step = None, WORKING_CELLS // max(len(rows), len(cols))
-        chunks = zip(self._observed(rows, step), self._observed(cols, step), strict=True)
+        chunks: Iterator[tuple[tuple[Array, Array], tuple[Array, Array]]]
+        if np.array_equal(rows, cols):
+            chunks = ((chunk, chunk) for chunk in self._observed(rows, step))
+        else:
+            chunks = zip(self._observed(rows, step), self._observed(cols, step), strict=True)
         for (x, seen_x), (y, seen_y) in chunks:
             pairs = [(seen_x, seen_y), (x, y), (x, seen_y), (seen_x, y)]
             pairs += [(x * x, seen_y), (seen_x, y * y)]
@@ -73,6 +79,8 @@ class PairwiseSource(OnDemandSource):
 
     def block(self, rows: Array, cols: Array) -> Array:
         i, j = self.has_gaps[rows], self.has_gaps[cols]
+        if len(rows) <= _UNSPLIT_UP_TO and len(cols) <= _UNSPLIT_UP_TO and i.any():
+            return super().block(rows, cols)
         values = np.empty((len(rows), len(cols)))
         values[np.ix_(~i, ~j)] = self.filled.block(rows[~i], cols[~j])
         values[np.ix_(~i, j)] = super().block(rows[~i], cols[j])
