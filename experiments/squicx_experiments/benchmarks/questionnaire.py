@@ -46,15 +46,19 @@ def run(study: Study, settings: Settings) -> None:
     inputs.check_at_least(0, peer_resamples=settings.peer_resamples)
     if settings.rscript and not shutil.which(user_path(settings.rscript)):
         raise squicx.InputError(f"There is no program {settings.rscript}. Give Rscript's path.")
-    if settings.answers is None:
-        latent = squicx.datasets.chain(settings.items, 2000, seed=study.seed).samples
-        answers = np.digitize(latent / latent.std(axis=0), _CUTS).astype(float)
-    else:
-        answers = workloads.real_data(settings.answers)["X"].astype(float)
+    answers = answers_for(settings.answers, settings.items, study.seed)
     ours = study.once("reselected", _time_ours, study, settings, answers, True)
     study.once("fixed", _time_ours, study, settings, answers, False)
     if settings.peer_resamples:
         study.once("qgraph", _time_qgraph, study, settings, answers, ours)
+
+
+def answers_for(name: str | None, items: int, seed: int) -> Array:
+    """A data set's, or generated ones with so many items."""
+    if name is not None:
+        return workloads.real_data(name)["X"].astype(float)
+    latent = squicx.datasets.chain(items, 2000, seed=seed).samples
+    return np.digitize(latent / latent.std(axis=0), _CUTS).astype(float)
 
 
 def _analysis(
