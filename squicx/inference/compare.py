@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from squicx import arguments, registry
 from squicx.comparison import Comparison, Graph, graph_of, reaches, side_by_side, statistics
@@ -17,6 +18,7 @@ from squicx.problem.correlations.base import correlation_of
 from squicx.problem.groups import naming
 from squicx.problem.options import Options
 from squicx.problem.penalty import penalty_level
+from squicx.problem.samples import Samples
 from squicx.protocol.types import Array
 from squicx.runtime.run import Run, Stopped
 from squicx.selection.criteria.base import Criterion
@@ -45,6 +47,7 @@ def compare(
     *,
     permutations: int = 1000,
     paired: bool = False,
+    centre: bool = True,
     labels: Any = None,
     alpha: Any = None,
     criterion: str | None = None,
@@ -60,6 +63,9 @@ def compare(
         permutations: How many times to shuffle.
         paired: Whether row k of both groups is one subject. Rows then swap within their pair.
             Frames with the same row labels are paired by those.
+        centre: Take off each group's means before the rows are shuffled and, with `standardize`,
+            its units. That is done for Pearson's correlation of dense data only. It leaves the
+            statistics as they are. False gives NetworkComparisonTest's p-values.
         labels: Each row's group, or the name of the column that has it.
         alpha: One penalty for every network. Without it, each chooses its own.
         criterion: As for `squicx.select`. The default is "ebic" as NetworkComparisonTest has it:
@@ -68,7 +74,7 @@ def compare(
         **options: The criterion's settings, such as `gamma`, and those of `squicx.glasso` but for
             `start`, `checkpoint` and `comm`. Here `standardize` is True by default.
     """
-    plan, settings = Permuting(permutations, paired, n_jobs), _criterion_settings(options)
+    plan, settings = Permuting(permutations, paired, centre, n_jobs), _criterion_settings(options)
     if alpha is not None and (criterion is not None or settings):
         raise InputError("alpha fixes the penalty and a criterion chooses it. Give only one.")
     given = {"standardize": True} | {key: options[key] for key in options.keys() - settings.keys()}
@@ -100,11 +106,13 @@ class Permuting:
 
     permutations: int = 1000
     paired: bool = False
+    centre: bool = True
     n_jobs: int | None = None
 
     def __post_init__(self) -> None:
         arguments.whole_number("permutations", self.permutations, 1)
         arguments.flag("paired", self.paired)
+        arguments.flag("centre", self.centre)
         check_jobs(self.n_jobs)
 
     def run(
@@ -138,7 +146,7 @@ class Permuting:
                 Resample(rows, keyed_edges, own_fit=chooser)
                 for rows in pool.permutations(options.seed)
             )
-            resampler = Resampler(spec, pool.samples, run, self.n_jobs)
+            resampler = Resampler(spec, observed.to_shuffle(self.centre), run, self.n_jobs)
             rounds = resampler.in_rounds(draws, 2 * self.permutations, level, "permutations")
             status, complaints = "finished", observed.complaints
             try:
@@ -175,6 +183,7 @@ class _Observed:
     run: Run
     doubts: list[str] = field(default_factory=list)
     complaints: list[str] = field(default_factory=list)
+    is_centred: bool = False
 
     def fit(self, which: int, level: float, chooser: Chooser | None) -> Fit:
         group, samples = self.pool.groups[which], self.pool.samples.take(self.pool.rows[which])
@@ -189,15 +198,39 @@ class _Observed:
         self._doubt(group, session, fit)
         return fit
 
+    def to_shuffle(self, centre: bool) -> Samples:
+        """Ranks, levels and log-ratios would not survive centring, nor would a sparse matrix."""
+        pool, options = self.pool, self.spec.options
+        if (
+            centre
+            and correlation_of(options).is_covariance
+            and not sp.issparse(pool.samples.values)
+        ):
+            self.is_centred = True
+            return pool.centred(options.standardize)
+        if share := pool.share_apart():
+            self.doubts.append(
+                f"The groups' means differ in {max(share, 0.01):.0%} of the variables, and the rows were "
+                "shuffled uncentred. A small p-value may come from that, and not from the networks."
+            )
+        return pool.samples
+
     def notes(self, *fits: Fit) -> list[str]:
         shared = [note for note in fits[0].notes if note in fits[1].notes]
         own = zip(self.pool.groups, fits, strict=True)
-        return shared + [
-            f"In group {group!r}: {note}"
-            for group, fit in own
-            for note in fit.notes
-            if note not in shared
-        ]
+        centring = (
+            ["Each group was centred before the rows were shuffled."] if self.is_centred else []
+        )
+        return (
+            centring
+            + shared
+            + [
+                f"In group {group!r}: {note}"
+                for group, fit in own
+                for note in fit.notes
+                if note not in shared
+            ]
+        )
 
     def _chosen(self, session: Session, chooser: Chooser) -> Fit:
         try:

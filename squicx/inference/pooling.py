@@ -9,9 +9,13 @@ import scipy.sparse as sp
 
 from squicx.errors import InputError
 from squicx.problem.covariates import Coding
+from squicx.problem.doubts import spread_over
 from squicx.problem.groups import Groups, as_groups
 from squicx.problem.samples import Samples, counted, listed
 from squicx.protocol.types import Array
+
+# In standard deviations, and in standard errors.
+_LARGE_SHIFT, _CLEAR = 0.5, 3.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +47,30 @@ class Pool:
     @property
     def rows(self) -> tuple[Array, Array]:
         return np.arange(self.n_first), np.arange(self.n_first, self.samples.values.shape[0])
+
+    def centred(self, with_scale: bool) -> Samples:
+        """Dense samples, each group about its own means, and perhaps in its own units.
+
+        A shuffled group mixes both, so a difference in means would add edges to it alone.
+        """
+        values, by_row = self.samples.values.astype(float), dict(self.samples.by_row)
+        if has_design := "covariates" in by_row:
+            by_row["covariates"] = by_row["covariates"].copy()
+        for own in np.split(values, [self.n_first]):
+            own -= np.nanmean(own, axis=0)
+            if with_scale and not has_design:
+                own /= np.nanstd(own, axis=0, ddof=1)
+        for own in np.split(by_row["covariates"], [self.n_first]) if has_design else ():
+            own -= own.mean(axis=0)
+        return replace(self.samples, values=values, by_row=by_row)
+
+    def share_apart(self) -> float:
+        """The share of the variables whose means clearly differ, by much of their spread."""
+        both = np.split(self.samples.columns(spread_over(len(self.samples.names))), [self.n_first])
+        gap = np.abs(np.nanmean(both[0], axis=0) - np.nanmean(both[1], axis=0))
+        spread = np.sqrt(sum(np.nanvar(own, axis=0) for own in both) / 2)
+        error = np.sqrt(sum(1 / len(own) for own in both))
+        return float(np.mean(gap > spread * max(_LARGE_SHIFT, _CLEAR * error)))
 
     def permutations(self, seed: int) -> Iterator[Array]:
         """The rows of a first group, then those of its second, and so on without end."""
