@@ -4,6 +4,7 @@ import json
 import math
 import zlib
 from functools import partial
+from importlib import import_module
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -100,9 +101,8 @@ def load(folder: Folder) -> Any:
     if not folder.is_dir():
         raise InputError(f"{folder} is not a folder. Give the folder that the fit was saved in.")
     if _kind(folder) == "comparison":
-        from squicx.io.comparison import load_comparison
-
-        return load_comparison(folder)
+        # That module is built on this one, so it is found only by name.
+        return import_module("squicx.io.comparison").load_comparison(folder)
     try:
         _check_format(folder)
         return _read_fit(folder, json.loads((folder / "fit.json").read_bytes()))

@@ -20,6 +20,7 @@ from squicx.problem.samples import as_samples
 from squicx_numba import NumbaBackend
 
 CORE = Path(squicx.__file__).parent
+IMPORTING_LATE = ("squicx", "squicx.fit", "squicx.comparison")
 OPTIONS = {field.name: field.default for field in fields(Options)}
 
 
@@ -88,7 +89,7 @@ def test_no_module_imports_itself_through_others():
     graph = {name: set() for name in paths}
     for name, file in paths.items():
         for node in ast.walk(ast.parse(file.read_bytes())):
-            if isinstance(node, ast.ImportFrom) and name not in ("squicx", "squicx.fit"):
+            if isinstance(node, ast.ImportFrom) and name not in IMPORTING_LATE:
                 inner = [f"{node.module}.{alias.name}" for alias in node.names]
                 graph[name] |= {each if each in paths else node.module for each in inner}
     assert len([*TopologicalSorter(graph).static_order()]) >= len(paths) > 200

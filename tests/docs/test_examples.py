@@ -36,8 +36,10 @@ PAGES = [ROOT / "README.md", *sorted({*ROOT.glob("docs/*.md")} - {ROOT / "docs/a
 PYTHON_RUNS_ELSEWHERE = ("ddsg.md", "time-iteration.md", "studies.md")
 NOT_CODE = ("text", "toml", "yaml")
 LARGEST = {"dataset.p": 300, "dimension": 4, "level": 4, "days": 10, "bootstrap": 4}
+LARGEST |= {"compare": 4, "stability": 10}
 SMALLER = {"size=paper": "size=smoke", "workloads.float32=khan": "workloads.float32=clu100"}
 SMALLER_PYTHON = {"p=300, n=700": "p=40, n=700", "20_000": "1_200", "resamples=50": "resamples=5"}
+SMALLER_PYTHON |= {"permutations=500": "permutations=5", "resamples=200": "resamples=10"}
 # Other tests run these at smoke size and check the answers, so a bare one is only composed here.
 STUDIES_RUN_ELSEWHERE = [
     f"+experiment={name}" for name in ("ddsg", "lda", "forecast", "parcellation")
