@@ -210,8 +210,9 @@ class _Observed:
             return pool.centred(options.standardize)
         if share := pool.share_apart():
             self.doubts.append(
-                f"The groups' means differ in {max(share, 0.01):.0%} of the variables, and the rows were "
-                "shuffled uncentred. A small p-value may come from that, and not from the networks."
+                f"The groups' means differ in {max(share, 0.01):.0%} of the variables, and the "
+                "rows were shuffled uncentred. A small p-value may come from that, and not from "
+                "the networks."
             )
         return pool.samples
 

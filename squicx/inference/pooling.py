@@ -41,7 +41,9 @@ class Pool:
         if paired:
             if covariates is not None:
                 _check_covariates(given, labels, covariates)
-            other = _partners(groups)
+            other = _partners(
+                groups, [_row_labels(given, labels, groups, group) for group in groups.members]
+            )
         return cls(_stacked(one, other), (name, other_name), one.values.shape[0], paired, notes)
 
     @property
@@ -118,7 +120,14 @@ def _check_covariates(given: Any, labels: Any, covariates: Any) -> None:
         ) from None
 
 
-def _partners(groups: Groups) -> Samples:
+def _row_labels(given: Any, labels: Any, groups: Groups, group: Any) -> list[Any]:
+    """Samples keep no index that is a range, though a reversed one says who is who."""
+    if labels is None and hasattr(given[group], "iloc"):
+        return [*given[group].index]
+    return [*groups.members[group].by_row.get("name", ())]
+
+
+def _partners(groups: Groups, row_labels: list[list[Any]]) -> Samples:
     """The second group. Rows that carry the first's labels in another order are matched by them."""
     (name, one), (other_name, other) = groups.members.items()
     if (n := one.values.shape[0]) != other.values.shape[0]:
@@ -127,7 +136,7 @@ def _partners(groups: Groups) -> Samples:
             f"{counted(n, 'row')} and group {other_name!r} has {other.values.shape[0]:,}. Keep the "
             "complete pairs, in one order, or compare them unpaired."
         )
-    ours, theirs = ([*each.by_row.get("name", range(n))] for each in (one, other))
+    ours, theirs = row_labels
     if len(places := {label: k for k, label in enumerate(theirs)}) == n and {*ours} == {*theirs}:
         return other.take(np.array([places[label] for label in ours]))
     return other
