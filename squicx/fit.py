@@ -215,7 +215,7 @@ class Fit(Settings):
             communities: Your own: a label for each variable, in their order or by name.
             exact: Compute every column exactly, however long that takes. Otherwise a large
                 graph's costly columns are estimated or NaN, and `attrs` names them under
-                `estimated` and `left_out`.
+                `estimated` and `left_out`. nodes.csv turns to that sooner.
         """
         from squicx.graph.nodes import node_frame
 

@@ -3,6 +3,7 @@
 networkx has that method, but is slow to import.
 """
 
+from collections import deque
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -15,7 +16,7 @@ from squicx.protocol.sparse import mirrored
 from squicx.protocol.types import Array
 
 # So many edges take about half a second.
-_QUICK_UP_TO = 50_000
+_QUICK_UP_TO = 30_000
 
 
 def is_quick(edges: EdgeList) -> bool:
@@ -39,27 +40,33 @@ def communities(edges: EdgeList, size: int) -> Array:
 
 
 def _local_moves(graph: sp.csr_array) -> Array:
-    """From single nodes, move each to the community where modularity gains most, until none do."""
+    """From single nodes, move each to the community where modularity gains most, until none do.
+
+    A node is looked at again only after a neighbour has moved (Traag et al. 2019).
+    """
     graph = graph / graph.sum()
-    rows = graph.tolil()
+    starts, ends, weights = (part.tolist() for part in (graph.indptr, graph.indices, graph.data))
     strengths = graph.sum(axis=1).tolist()
     labels, totals = list(range(len(strengths))), strengths.copy()
-    order = np.random.default_rng(0).permutation(len(labels)).tolist()
-    has_moved = True
-    while has_moved:
-        has_moved = False
-        for node in order:
-            own, strength = labels[node], strengths[node]
-            # The head start keeps rounding errors from moving a node to and fro.
-            links = {own: 1e-12}
-            for other, weight in zip(rows.rows[node], rows.data[node], strict=True):
-                if other != node:
-                    links[labels[other]] = links.get(labels[other], 0.0) + weight
-            totals[own] -= strength
-            _, best = max((link - strength * totals[k], k) for k, link in links.items())
-            totals[best] += strength
-            labels[node] = best
-            has_moved |= best != own
+    queue = deque(np.random.default_rng(0).permutation(len(labels)).tolist())
+    is_queued = [True] * len(labels)
+    while queue:
+        node = queue.popleft()
+        own, strength, row = labels[node], strengths[node], slice(starts[node], starts[node + 1])
+        # The head start keeps rounding errors from moving a node to and fro.
+        links = {own: 1e-12}
+        for other, weight in zip(ends[row], weights[row], strict=True):
+            if other != node:
+                links[labels[other]] = links.get(labels[other], 0.0) + weight
+        totals[own] -= strength
+        _, best = max([(link - strength * totals[k], k) for k, link in links.items()])
+        totals[best] += strength
+        labels[node], is_queued[node] = best, False
+        if best != own:
+            for other in ends[row]:
+                if not is_queued[other] and labels[other] != best:
+                    is_queued[other] = True
+                    queue.append(other)
     return np.unique(labels, return_inverse=True)[1]
 
 

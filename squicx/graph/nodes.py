@@ -18,9 +18,11 @@ from squicx.protocol.types import Array
 if TYPE_CHECKING:
     import pandas as pd
 
-# Each of these is about half a second of work, so that saving a fit stays quick.
-_PATH_BUDGET = 8e6
-_INVERSE_BUDGET = 2e10
+# Each of these is a few tenths of a second of work, so that saving a fit stays quick.
+_PATH_BUDGET = 2e6
+_INVERSE_BUDGET = 1.6e10
+# Whoever asks for the table will wait so many times as long.
+_PATIENCE_IF_ASKED = 20
 _REMEDY = "fit.nodes(exact=True) takes the time to compute everything."
 
 
@@ -49,16 +51,18 @@ def node_frame(fit: Fit, groups: Any, exact: bool) -> "pd.DataFrame":
 
     arguments.flag("exact", exact)
     labels = group_labels(groups, fit.names, "communities")
-    table = node_table(fit, EdgeList.of(fit.precision), labels, exact=exact)
+    table = node_table(
+        fit, EdgeList.of(fit.precision), labels, patience=math.inf if exact else _PATIENCE_IF_ASKED
+    )
     frame = pd.DataFrame(table.columns)
     frame.attrs = table.caveats
     return frame
 
 
 def node_table(
-    fit: Fit, edges: EdgeList, labels: Sequence[str] | None = None, *, exact: bool = False
+    fit: Fit, edges: EdgeList, labels: Sequence[str] | None = None, *, patience: float = 1
 ) -> NodeTable:
-    """`labels` stand in for the communities that would be found."""
+    """`labels` stand in for the communities that would be found. `patience` scales the budgets."""
     size = len(fit.names)
     table = NodeTable(
         {
@@ -75,12 +79,12 @@ def node_table(
             columns = [np.full(size, np.nan) for _ in names]
         table.columns |= zip(names, columns, strict=True)
 
-    paths = path_centralities(edges, size, math.inf if exact else _PATH_BUDGET)
+    paths = path_centralities(edges, size, patience * _PATH_BUDGET)
     add(("closeness", "betweenness"), paths and (paths.closeness, paths.betweenness))
-    shares = predictabilities(fit.precision, math.inf if exact else _INVERSE_BUDGET)
+    shares = predictabilities(fit.precision, patience * _INVERSE_BUDGET)
     add(("predictability",), None if shares is None else [shares])
     community = None if labels is None else np.array(labels, dtype=object)
-    if community is None and (exact or is_quick(edges)):
+    if community is None and (patience == math.inf or is_quick(edges)):
         community = communities(edges, size) + 1
     add(
         ("community", "bridge_strength"),

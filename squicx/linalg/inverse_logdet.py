@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg import lapack
 from scipy.sparse.csgraph import connected_components
 
 from squicx.errors import InputError
@@ -31,6 +32,8 @@ _DENSE_UP_TO = 800
 _CONNECTED_FROM = 8
 # The dearest factor worth an exact log determinant, in operations of dense LAPACK.
 _FACTOR_BUDGET = 5e11
+# In place of zeros. An inverse would else decay into subnormal numbers, which are slow.
+_FAR_BELOW_ROUNDING = 1e-30
 
 
 def invert(precision: sp.csr_array) -> sp.csr_array:
@@ -66,8 +69,12 @@ def variance_inflation(precision: sp.csr_array, budget: float) -> Array | None:
 
 def _inverse_diagonals(blocks: Array) -> Array:
     if len(blocks) == 1:
-        inverse = dense.inverse(blocks[0])
-        return np.full(blocks.shape[:2], np.nan) if inverse is None else inverse.diagonal()[None]
+        blocks += _FAR_BELOW_ROUNDING
+        factor, failed = lapack.dpotrf(blocks[0].T, lower=True, overwrite_a=True)
+        if failed:
+            return np.full(blocks.shape[:2], np.nan)
+        root = lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
+        return np.einsum("ij,ij->j", root, root)[None]
     if dense.is_definite(blocks, 0.0):
         return np.linalg.inv(blocks).diagonal(axis1=1, axis2=2)
     return np.concatenate([_inverse_diagonals(half) for half in np.array_split(blocks, 2)])

@@ -96,6 +96,7 @@ def test_concord_without_a_penalty_predicts_as_regression_does():
 def test_costly_columns_are_estimated_or_left_out_and_it_is_said(monkeypatch, tmp_path):
     fit = fit_of(weights_of(nx.barabasi_albert_graph(300, 2, seed=0)) / 3)
     exact = fit.nodes()
+    monkeypatch.setattr(nodes, "_PATIENCE_IF_ASKED", 1)
     monkeypatch.setattr(nodes, "_PATH_BUDGET", 3e5)
     rough = fit.nodes()
     assert rough.attrs["estimated"] == ["closeness", "betweenness"]

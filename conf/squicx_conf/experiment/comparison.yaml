@@ -3,9 +3,10 @@
 study: squicx_experiments.benchmarks.comparison
 
 situations: [equal, paired, noise, other_means, other_scales, lost_edge, weaker]
-cases: 400
+cases: 300
 permutations: 19   # the fewest for a test at exactly 5%
 variables: 6
+rows: 100          # of the first group
 centre: true       # false shuffles as NetworkComparisonTest does
 
 sizes:
