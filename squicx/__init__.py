@@ -9,12 +9,14 @@ from squicx.moved import keep_old_paths
 if TYPE_CHECKING:
     from squicx.api import certify, concord, glasso
     from squicx.fit import Fit
+    from squicx.grouped.api import joint
     from squicx.inference.bootstrap import bootstrap
     from squicx.inference.edge_tests import edge_tests
     from squicx.inference.refit import refit
     from squicx.io.pairs import read_graph, read_penalty
     from squicx.io.reading import read
     from squicx.io.saved import load
+    from squicx.joint_fit import JointFit
     from squicx.methods.concord.column import ConcordColumn
     from squicx.methods.concord.proximal import ConcordCov, ConcordObs, ConcordProximal
     from squicx.methods.glasso.auto import AutoSolver
@@ -43,6 +45,7 @@ __all__ = [
     "FactorSolver",
     "Fit",
     "InputError",
+    "JointFit",
     "Path",
     "Penalty",
     "ScalarSolver",
@@ -51,6 +54,7 @@ __all__ = [
     "concord",
     "edge_tests",
     "glasso",
+    "joint",
     "load",
     "path",
     "read",
@@ -64,12 +68,14 @@ __all__ = [
 _MODULES = {
     "api": "certify concord glasso",
     "fit": "Fit",
+    "grouped.api": "joint",
     "inference.bootstrap": "bootstrap",
     "inference.edge_tests": "edge_tests",
     "inference.refit": "refit",
     "io.pairs": "read_graph read_penalty",
     "io.reading": "read",
     "io.saved": "load",
+    "joint_fit": "JointFit",
     "methods.concord.column": "ConcordColumn",
     "methods.concord.proximal": "ConcordCov ConcordObs ConcordProximal",
     "methods.glasso.auto": "AutoSolver",

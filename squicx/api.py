@@ -13,6 +13,7 @@ from squicx.methods.base import method_and_options
 from squicx.problem.penalty import Alpha
 from squicx.problem.start import given_precision, may_be_definite
 from squicx.protocol.sparse import scaled
+from squicx.runtime.run import Run
 from squicx.runtime.status import Status
 from squicx.session import Session
 
@@ -177,14 +178,18 @@ def fit_once(method: str, data: Any, alpha: Alpha, start: Any, **options: Any) -
     with Session(data, *method_and_options(method, options)) as session:
         fit, run = session.fit(alpha, start), session.run
         session.examine(fit)
-    is_quick = time.perf_counter() - run.started < _QUICK_SECONDS and run.team.size == 1
-    if run.stop_status == Status.INTERRUPTED and fit.converged and is_quick:
-        raise KeyboardInterrupt
+    pass_on_interrupt(run, fit.converged)
     if run.team.rank == 0 and not fit.converged:
         warnings.warn(shortfall(fit), ConvergenceWarning, stacklevel=3)
     for doubt in fit.warnings if run.team.rank == 0 else ():
         warnings.warn(doubt, DataWarning, stacklevel=3)
     return fit
+
+
+def pass_on_interrupt(run: Run, has_converged: bool) -> None:
+    is_quick = time.perf_counter() - run.started < _QUICK_SECONDS and run.team.size == 1
+    if run.stop_status == Status.INTERRUPTED and has_converged and is_quick:
+        raise KeyboardInterrupt
 
 
 def shortfall(fit: Fit) -> str:

@@ -18,6 +18,7 @@ BUILT_IN: dict[str, dict[str, str]] = {
     "method": {
         "glasso": "methods.glasso.method:Glasso",
         "concord": "methods.concord.method:Concord",
+        "joint": "methods.joint.method:Joint",
     },
     "solver": {
         "auto": "methods.glasso.auto:AutoSolver",
@@ -32,6 +33,11 @@ BUILT_IN: dict[str, dict[str, str]] = {
         "cov": "methods.concord.proximal:ConcordCov",
         "obs": "methods.concord.proximal:ConcordObs",
         "proximal": "methods.concord.proximal:ConcordProximal",
+    },
+    "joint_solver": {
+        "auto": "methods.joint.auto:JointAuto",
+        "column": "methods.joint.column:JointColumn",
+        "proximal": "methods.joint.proximal:JointProximal",
     },
     "correlation": {
         "pearson": "problem.correlations.pearson:Pearson",

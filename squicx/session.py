@@ -141,7 +141,7 @@ class Session:
             team.check_same("call", call, SAME_CALL)
             keeper = EstimateKeeper(self._checkpoint, problem, team)
             start, on_step = keeper.resumed(len(names), start), keeper.on_step
-        return self._fit_of(alpha, self.engine.solve(alpha, start, on_step))
+        return self.fit_of(alpha, self.engine.solve(alpha, start, on_step))
 
     def trace(self, matrix: Any) -> float:
         """tr(S matrix), for a symmetric sparse matrix."""
@@ -205,7 +205,7 @@ class Session:
         mark = digest(form.level, penalty.diagonal, *pairs, *own, options.standardize)
         return f"{self.method.name}-{mark}"
 
-    def _fit_of(self, alpha: Alpha, found: Estimate) -> Fit:
+    def fit_of(self, alpha: Alpha, found: Estimate) -> Fit:
         before, since = self._reported, self._reported_until
         self._reported, self._reported_until = dict(self.run.timings), time.perf_counter()
         timings = {name: seconds - before.get(name, 0) for name, seconds in self._reported.items()}

@@ -30,6 +30,7 @@ from squicx_jax import (
     inversion,
     memory,
     pair_descent,
+    pair_inverses,
     products,
     sandwich,
 )
@@ -184,6 +185,12 @@ class JaxBackend:
     ) -> PairSolution:
         with self.scope():
             return pair_descent.solve_pairs(problem, values, accuracy, run)
+
+    def pair_inverses(
+        self, rows: Array, cols: Array, shape: tuple[int, int], run: Run
+    ) -> pair_inverses.PairInverses:
+        with self.scope():
+            return pair_inverses.PairInverses(rows, cols, shape, run, self.scope)
 
     def evaluate_grid(self, layout: GridLayout, surpluses: Array, points: Array, run: Run) -> Array:
         with self.scope():

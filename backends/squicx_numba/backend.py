@@ -13,6 +13,7 @@ from squicx_numba import (
     descent,
     grids,
     inversion,
+    joint,
     pair_lists,
     products,
     stand_ins,
@@ -55,4 +56,5 @@ class NumbaBackend:
     pair_sandwich = staticmethod(pair_lists.PairSandwich)
     largest_of_rows = staticmethod(pair_lists.largest_of_rows)
     pair_sweeps = staticmethod(concord.PairSweeps)
+    joint_sweeps = staticmethod(joint.JointSweeps)
     evaluate_grid = staticmethod(grids.evaluate_grid)

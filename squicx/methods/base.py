@@ -107,6 +107,7 @@ class Method(ABC):
         has_log_determinant: Whether the objective has the term `-logdet precision`.
         unused_options: For each flag of `Options` that it cannot honour, the reason.
         solver_kind: Where the registry has its solvers, if it has a choice of them.
+        takes_groups: Whether it fits several data sets at once, through its `groups_engine`.
     """
 
     name: ClassVar[str]
@@ -116,6 +117,7 @@ class Method(ABC):
     has_log_determinant: ClassVar[bool] = False
     unused_options: ClassVar[dict[str, str]] = {}
     solver_kind: ClassVar[str] = ""
+    takes_groups: ClassVar[bool] = False
 
     @abstractmethod
     def engine(self, data: Prepared, options: Options, run: Run) -> Engine:

@@ -1,0 +1,6 @@
+class JointCriterion:
+    def __init__(self, *a):
+        pass
+
+
+choose = None

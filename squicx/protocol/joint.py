@@ -1,0 +1,72 @@
+"""Kernels of the joint graphical lasso. Both families are optional, and a backend needs neither.
+
+For column j, with H_k the rest of W_k, the column method minimises over x_k and d_k
+
+    sum_k w_k (x_k' H_k x_k / d_k + 2 S_kj' x_k + S_kjj d_k - log d_k) + 2 sum_i P(x_1i, ..., x_Ki)
+
+with P(d) added if the diagonal is coupled. Then x_k and d_k are column j of T_k, and
+`-H_k x_k / d_k` is that of W_k.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+from squicx.protocol.types import Array, PenaltyForm
+from squicx.runtime.run import Run
+
+# How the groups' values t of one pair are coupled: by their norm, by the differences between
+# neighbours, or by those between all.
+NORM, CHAIN, CLIQUE = range(3)
+
+
+class Stacked(NamedTuple):
+    """Entries of K matrices with one pattern: `values` is K x N, and float64."""
+
+    rows: Array
+    cols: Array
+    values: Array
+
+
+class JointProblem(NamedTuple):
+    """`S` is K x p x p. A pair's beta is `beta * alpha.weights[i] * alpha.weights[j]`."""
+
+    S: Array
+    weights: Array
+    alpha: PenaltyForm
+    beta: float
+    coupling: int
+    couples_diagonal: bool
+
+
+class JointSweeps(Protocol):
+    def sweep(self, accuracy: float, relaxation: float) -> float:
+        """Update each column once. Returns W's largest change, on the scale of correlations.
+
+        That is infinite if W is found not to be definite. Calls `run.check` as it goes, and stays
+        usable when that raises.
+        """
+
+    def columns(self) -> Stacked:
+        """The columns of T with their diagonal, which need not agree yet. Ties are exact."""
+
+
+class JointColumnKernels(Protocol):
+    def joint_sweeps(
+        self, problem: JointProblem, W: Array, start: Stacked, cautious: bool, run: Run
+    ) -> JointSweeps:
+        """`W` is definite, within the penalty of S, and may be overwritten.
+
+        `start` guesses T. It has the diagonal, and each other pair once. If `cautious`, columns
+        are updated one by one.
+        """
+
+
+class PairInverseKernels(Protocol):
+    def pair_inverses(
+        self, rows: Array, cols: Array, shape: tuple[int, int], run: Run
+    ) -> Callable[[Array], tuple[Array, Array] | None]:
+        """For K symmetric matrices of p rows, `shape = (K, p)`, with entries at these pairs.
+
+        The function takes their K x N values. It gives their log determinants and their inverses
+        at the same pairs, or None unless all are positive definite.
+        """
