@@ -14,6 +14,7 @@ from squicx_numba import (
     grids,
     inversion,
     joint,
+    local_inverse,
     pair_lists,
     products,
     stand_ins,
@@ -57,4 +58,5 @@ class NumbaBackend:
     largest_of_rows = staticmethod(pair_lists.largest_of_rows)
     pair_sweeps = staticmethod(concord.PairSweeps)
     joint_sweeps = staticmethod(joint.JointSweeps)
+    local_inverse = staticmethod(local_inverse.local_inverse)
     evaluate_grid = staticmethod(grids.evaluate_grid)

@@ -1,4 +1,4 @@
-"""Kernels of the joint graphical lasso. Both families are optional, and a backend needs neither.
+"""Kernels of the joint graphical lasso. Every family is optional.
 
 For column j, with H_k the rest of W_k, the column method minimises over x_k and d_k
 
@@ -10,6 +10,8 @@ with P(d) added if the diagonal is coupled. Then x_k and d_k are column j of T_k
 
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
+
+import scipy.sparse as sp
 
 from squicx.protocol.types import Array, PenaltyForm
 from squicx.runtime.run import Run
@@ -28,7 +30,7 @@ class Stacked(NamedTuple):
 
 
 class JointProblem(NamedTuple):
-    """`S` is K x p x p. A pair's beta is `beta * alpha.weights[i] * alpha.weights[j]`."""
+    """`S` is K x p x p, in float32 or float64. A pair's beta is `beta * alpha.weights[i] * alpha.weights[j]`."""
 
     S: Array
     weights: Array
@@ -54,7 +56,7 @@ class JointColumnKernels(Protocol):
     def joint_sweeps(
         self, problem: JointProblem, W: Array, start: Stacked, cautious: bool, run: Run
     ) -> JointSweeps:
-        """`W` is definite, within the penalty of S, and may be overwritten.
+        """`W` has the type of S, is definite and within the penalty of S, and may be overwritten.
 
         `start` guesses T. It has the diagonal, and each other pair once. If `cautious`, columns
         are updated one by one.
@@ -70,3 +72,23 @@ class PairInverseKernels(Protocol):
         The function takes their K x N values. It gives their log determinants and their inverses
         at the same pairs, or None unless all are positive definite.
         """
+
+
+class LocalInverse(NamedTuple):
+    """Row j of `columns` solves `T x = e_j` but for a residual, whose norm is at most `residual`.
+
+    `largest` bounds the inverse's eigenvalues. `values` are the wanted entries, each to within
+    `largest * residual ** 2`.
+    """
+
+    columns: sp.csr_array
+    values: Array
+    residual: float
+    largest: float
+
+
+class LocalInverseKernels(Protocol):
+    def local_inverse(
+        self, T: sp.csr_array, wanted: sp.csr_array, drop: float, run: Run
+    ) -> LocalInverse | None:
+        """No entry of a residual exceeds `drop`. None if T is found not to be definite."""

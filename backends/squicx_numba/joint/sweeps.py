@@ -5,10 +5,12 @@ still; then all the panels are written to W. The number of lanes depends on the 
 answer does not depend on the number of threads.
 """
 
+import math
+
 import numpy as np
 import scipy.sparse as sp
 
-from squicx.protocol.joint import JointProblem, Stacked
+from squicx.protocol.joint import NORM, JointProblem, Stacked
 from squicx.protocol.types import Array
 from squicx.runtime.run import Run, spans
 from squicx_numba.compiler import leaf
@@ -25,7 +27,7 @@ class JointSweeps:
     def __init__(
         self, problem: JointProblem, W: Array, start: Stacked, cautious: bool, run: Run
     ) -> None:
-        self._problem, self._W, self._run, self._sweeps = problem, W, run, 0
+        self._problem, self._W, self._run = problem, W, run
         groups, size, form = len(W), W.shape[1], problem.alpha
         self._spreads = np.ascontiguousarray(problem.S.diagonal(axis1=1, axis2=2) ** -0.5)
         stored = sp.csr_array((size, size)) if form.overrides is None else form.overrides
@@ -34,16 +36,14 @@ class JointSweeps:
         self._penalty = form.weights, roots, *places, np.minimum(stored.data, _HUGE**2)
         lanes = min(2 ** int(np.log2(max(size // _COLUMNS_PER_LANE, 2))), _MOST_LANES)
         self._lane_count = 1 if cautious or size < _LANES_FROM else lanes
-        self._fresh = np.empty((self._lane_count, _PANEL, groups, size))
+        self._fresh = np.empty((self._lane_count, _PANEL, groups, size), W.dtype)
         self._state = _lists(start, size)
+        self._quiet = problem.beta / math.sqrt(groups) if problem.coupling == NORM else 0.0
 
     def sweep(self, accuracy: float, relaxation: float) -> float:
         panels = np.array(spans(self._W.shape[1], _PANEL))
         lanes = np.array_split(panels, self._lane_count)
         change, meters = 0.0, [Meter(self._run) for _ in lanes]
-        # Two panels that run together see each other late, so they meet others in the next sweep.
-        lanes = [np.roll(lane, k * self._sweeps, axis=0) for k, lane in enumerate(lanes)]
-        self._sweeps += 1
         for turn in range(len(lanes[0])):
             self._run.check()
             own = np.array([lane[turn] for lane in lanes if turn < len(lane)])
@@ -62,7 +62,7 @@ class JointSweeps:
             reached[lane], change = update_panel(
                 *(panels[lane, 0], reached[lane], panels[lane, 1], self._fresh[lane]),
                 *(problem.S, self._W, self._spreads, problem.weights, self._penalty),
-                *(problem.beta, problem.coupling, problem.couples_diagonal),
+                *(problem.beta, self._quiet, problem.coupling, problem.couples_diagonal),
                 *(self._state, accuracy, relaxation, meters[lane].state),
             )
             meters[lane].raise_if_stopped()
@@ -79,6 +79,10 @@ class JointSweeps:
     def _write(self, panels: Array) -> None:
         stripes = spans(self._W.shape[1], -(-self._W.shape[1] // self._lane_count))
         self._run.map(lambda rows: _write_panels(*rows, self._W, self._fresh, panels), stripes)
+        if len(panels) > 1:
+            problem = self._problem
+            terms = problem.S, problem.weights, self._penalty, self._quiet
+            _reconcile(self._W, self._fresh, panels, *terms, self._state)
 
     def columns(self) -> Stacked:
         active, values, counts, diagonals = self._state
@@ -106,8 +110,8 @@ def _lists(start: Stacked, size: int) -> tuple[Array, ...]:
 
 @leaf
 def _write_panels(top: int, bottom: int, W: Array, fresh: Array, panels: Array) -> None:
-    """The panels' rows and columns, within these rows of W. The last lane has the last word."""
-    for lane in range(len(panels)):
+    """The panels' rows and columns, within these rows of W. The first lane goes last."""
+    for lane in range(len(panels) - 1, -1, -1):
         first, last = panels[lane, 0], panels[lane, 1]
         for k in range(len(W)):
             for j in range(max(first, top), min(last, bottom)):
@@ -116,3 +120,38 @@ def _write_panels(top: int, bottom: int, W: Array, fresh: Array, panels: Array) 
             for i in range(np.uint64(top), np.uint64(bottom)):
                 for c in range(np.uint64(last - first)):
                     W[k, i, np.uint64(first) + c] = fresh[lane, c, k, i]
+
+
+@leaf
+def _reconcile(
+    W: Array,
+    fresh: Array,
+    panels: Array,
+    S: Array,
+    weights: Array,
+    penalty: tuple[Array, ...],
+    quiet: float,
+    state: tuple[Array, ...],
+) -> None:
+    """Give each entry between two lanes the value it would have if they had run in turn.
+
+    W has the earlier lane's value there, and keeps it where the other would break its bounds.
+    """
+    (units, roots, indptr, _, _), (active, values, counts, diagonals) = penalty, state
+    for lane in range(1, len(panels)):
+        for j in range(panels[lane, 0], panels[lane, 1]):
+            own = fresh[lane, j - panels[lane, 0]]
+            for earlier in range(lane if indptr[j] == indptr[j + 1] else 0):
+                for i in range(panels[earlier, 0], panels[earlier, 1]):
+                    is_active, is_quiet = False, True
+                    for a in range(counts[j]):
+                        is_active |= active[j, a] == i
+                    bound = roots[j] * roots[i] + quiet * units[j] * units[i]
+                    for k in range(0 if is_active else len(W)):
+                        total = 0.0
+                        for a in range(counts[j]):
+                            total -= values[k, j, a] * W[k, i, np.uint32(active[j, a])]
+                        own[k, i] = total / diagonals[k, j]
+                        is_quiet &= weights[k] * abs(own[k, i] - S[k, j, i]) <= bound
+                    for k in range(len(W) if is_quiet else 0):
+                        W[k, j, i] = W[k, i, j] = own[k, i]

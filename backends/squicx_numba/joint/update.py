@@ -6,7 +6,6 @@ new rows from `first` up to the present column, and W is out of date there.
 
 import numpy as np
 
-from squicx.protocol.joint import NORM
 from squicx.protocol.types import Array
 from squicx_numba.compiler import kernel, leaf
 from squicx_numba.joint.descent import (
@@ -43,6 +42,7 @@ def update_panel(
     weights: Array,
     penalty: tuple[Array, ...],
     beta: float,
+    quiet: float,
     coupling: int,
     couples_diagonal: bool,
     state: tuple[Array, ...],
@@ -53,7 +53,7 @@ def update_panel(
     """Returns the column that it reached, short of `last` at a stop or if that one needs room.
 
     `spreads` holds `S_kii ** -0.5`. `state` has each column's active rows, their values, their
-    count, and its diagonal.
+    count, and its diagonal. `quiet` is the part of beta that a zero's gradient may always use.
     """
     all_active, all_values, counts, diagonals = state
     groups, size, width = len(S), S.shape[1], all_active.shape[1]
@@ -62,10 +62,9 @@ def update_panel(
         np.empty((MARK_ROWS, groups), np.int32),
     )
     room, own = np.empty((ROOM_ROWS, groups)), np.empty((OWN_ROWS, groups))
-    line, bounds = np.empty((4, size)), np.empty((2, len(active)))
+    line, bounds = np.empty((4, size), W.dtype), np.empty((2, len(active)))
     lines, gram = np.empty((3, groups, len(active))), np.empty((groups, 1, 1))
     units, change = penalty[0], 0.0
-    quiet = beta / np.sqrt(groups) if coupling == NORM else 0.0
     for j in range(resume, last):
         count = counts[j]
         _fill_penalty(j, penalty, quiet, line)
@@ -195,8 +194,9 @@ def _combine(
 
 @leaf
 def _add_two(w: Array, one: Array, weight: float, other: Array, other_weight: float) -> None:
+    a, b = w.dtype.type(weight), w.dtype.type(other_weight)
     for i in range(w.size):
-        w[i] += weight * one[i] + other_weight * other[i]
+        w[i] += a * one[i] + b * other[i]
 
 
 @leaf
@@ -207,7 +207,7 @@ def _find_excess(
     for i in range(line.shape[1]):
         line[_EXCESS, i] = 0
     for k in range(len(S)):
-        weight = weights[k]
+        weight = w.dtype.type(weights[k])
         for i in range(line.shape[1]):
             excess = weight * abs(w[k, i] - S[k, j, i]) - line[_QUIET, i]
             line[_EXCESS, i] = excess if excess > line[_EXCESS, i] else line[_EXCESS, i]
@@ -286,11 +286,11 @@ def _settle(
         for i in range(first, j):
             W[k, j, i] = fresh[i - first, k, j]
         # The bits of a float's size order like the size, and an integer maximum vectorises.
-        largest, weight = np.int32(0), weights[k]
+        largest, weight, extra = np.int32(0), w.dtype.type(weights[k]), w.dtype.type(relaxation - 1)
         for i in range(size):
             step = w[k, i] - W[k, j, i]
             largest = max(largest, np.float32(abs(step) * spreads[k, i]).view(np.int32))
-            beyond = w[k, i] + (relaxation - 1) * step
+            beyond = w[k, i] + extra * step
             is_quiet = (line[_EXCESS, i] == 0) & (
                 weight * abs(beyond - S[k, j, i]) <= line[_QUIET, i]
             )

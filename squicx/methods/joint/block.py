@@ -87,15 +87,14 @@ class Block:
     @cached_property
     def S(self) -> Array:
         """K x p x p."""
+        return self.dense(np.float64)
 
-        def square(k: int) -> Array:
-            S[k] = self.sources[k].square(self.variables, self.scales[k], np.float64, self.run)
-            np.fill_diagonal(S[k], self.variances[k])
-            return S[k]
-
-        S = np.empty((self.groups, self.size, self.size))
+    def dense(self, dtype: type) -> Array:
+        S: Array = np.empty((self.groups, self.size, self.size), dtype)
         with self.run.phase("covariance"):
-            self.sources[0].map(square, range(self.groups), self.run)
+            for k, source in enumerate(self.sources):
+                S[k] = source.square(self.variables, self.scales[k], dtype, self.run)
+                np.fill_diagonal(S[k], self.variances[k])
         return S
 
     def entries(self, rows: Array, cols: Array) -> Stacked:

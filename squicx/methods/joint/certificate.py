@@ -1,12 +1,15 @@
-"""The exact `kkt` of K precision matrices, from dense inverses or from sparse factors."""
+"""The exact `kkt` of K precision matrices, by any of the routes to their inverses."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from squicx.linalg import dense
-from squicx.linalg.cholesky import Plan, plan_cholesky
-from squicx.methods.glasso.certificate.survey import reach_of
+from squicx.linalg.cholesky import Plan
+from squicx.methods.glasso.certificate.rows import random_probes
+from squicx.methods.glasso.certificate.survey import VARIANCE, reach_of
 from squicx.methods.joint.block import (
     Block,
     Verdict,
@@ -16,8 +19,10 @@ from squicx.methods.joint.block import (
     pairs_of,
     taken,
 )
+from squicx.methods.joint.inverses import LocalInverses
+from squicx.methods.joint.routes import Route, route_for
 from squicx.protocol.joint import Stacked
-from squicx.protocol.sparse import mirrored
+from squicx.protocol.sparse import mirrored, scaled
 from squicx.protocol.supernodal import Panel, Wanted
 from squicx.protocol.types import Array, Entries
 from squicx.runtime.grace import check_grace
@@ -25,11 +30,22 @@ from squicx.runtime.run import spans
 
 INDEFINITE = Verdict(math.inf)
 _PANEL = 128
+_LOCAL_ERROR = 0.03
+# A group's W at the entries of S, and the keys of other pairs where it is not quiet.
+_Findings = tuple[Array, Array] | None
+_Survey = Callable[[int, Stacked], _Findings]
 
 
-def dense_bytes(block: Block) -> float:
-    """S, a solver's W, the inverses, and the temporaries of the threads that make them."""
-    return 8.0 * block.size**2 * (3 * block.groups + 2 * min(block.run.threads, block.groups))
+def certify(block: Block, T: Stacked, tol: float, route: Route | None = None) -> Verdict:
+    """`T` has the diagonal first. By local inverses, `kkt` includes their error, a share of `tol`."""
+    route = route or route_for(block, T.rows[block.size :], T.cols[block.size :])
+    with block.run.phase("certificate"):
+        if route.storage == "dense":
+            return _by_dense_inverses(block, T)
+        if route.plan is not None:
+            return _by_surveys(block, T, partial(_survey_factor, block, T, route.plan))
+        verdict = _by_surveys(block, T, partial(_survey_locally, block, T, _LOCAL_ERROR * tol))
+        return verdict._replace(kkt=verdict.kkt + _LOCAL_ERROR * tol)
 
 
 def dense_slopes(block: Block, T: Stacked) -> list[Array] | None:
@@ -48,81 +64,96 @@ def dense_slopes(block: Block, T: Stacked) -> list[Array] | None:
     return found if len(found) == block.groups else None
 
 
-def certify_dense(block: Block, T: Stacked) -> Verdict:
-    with block.run.phase("certificate"):
-        if (slopes := dense_slopes(block, T)) is None:
-            return INDEFINITE
-        quiet = block.quiet.dense_rows(np.arange(block.size))
-        is_suspect = np.zeros(quiet.shape, bool)
-        for own in slopes:
-            is_suspect |= np.abs(own) > quiet
-        is_suspect[T.rows, T.cols] = False
-        rows, cols = (ends.astype(np.int32) for ends in np.nonzero(is_suspect))
-        rows, cols = rows[rows < cols], cols[rows < cols]
-        places = np.append(T.rows, rows), np.append(T.cols, cols)
-        suspects = Stacked(rows, cols, block.S[:, rows, cols])
-        return _verdict(block, T, suspects, np.array([own[places] for own in slopes]))
+def _by_dense_inverses(block: Block, T: Stacked) -> Verdict:
+    if (slopes := dense_slopes(block, T)) is None:
+        return INDEFINITE
+    quiet = block.quiet.dense_rows(np.arange(block.size))
+    is_suspect = np.zeros(quiet.shape, bool)
+    for own in slopes:
+        is_suspect |= np.abs(own) > quiet
+    is_suspect[T.rows, T.cols] = False
+    rows, cols = pairs_of(np.flatnonzero(is_suspect), block.size)
+    rows, cols = rows[rows < cols], cols[rows < cols]
+    places = np.append(T.rows, rows), np.append(T.cols, cols)
+    suspects = Stacked(rows, cols, block.S[:, rows, cols])
+    return _verdict(block, T, suspects, np.array([own[places] for own in slopes]))
 
 
-def certify_sparse(block: Block, T: Stacked, plan: Plan | None = None) -> Verdict:
+def _by_surveys(block: Block, T: Stacked, survey: _Survey) -> Verdict:
     """Holds neither W nor S. W is needed where S is known, and wherever it exceeds the margin."""
-    size, count = block.size, len(T.rows)
+    size = block.size
     is_new = ~np.isin(keys_of(*block.known[:2], size), keys_of(*T[:2], size))
     own = block.with_diagonal(block.entries(T.rows[size:], T.cols[size:]), block.variances)
     S = joined([own, taken(block.known, is_new)])
-    plan = plan or sparse_plan(block, T.rows[size:], T.cols[size:])
-    with block.run.phase("certificate"):
-        while True:
-            surveys = [_survey(block, T, k, S, plan) for k in range(block.groups)]
-            if len(found := [each for each in surveys if each is not None]) < block.groups:
-                return INDEFINITE
-            W, outside = zip(*found, strict=True)
-            if not len(keys := np.unique(np.concatenate(outside))):
-                break
-            S = joined([S, block.entries(*pairs_of(keys, size))])
-        slopes = block.weights[:, None] * (np.array(W) - S.values)
-        return _verdict(block, T, taken(S, slice(count, None)), slopes)
+    while True:
+        surveys = [survey(k, S) for k in range(block.groups)]
+        if len(found := [each for each in surveys if each is not None]) < block.groups:
+            return INDEFINITE
+        W, outside = zip(*found, strict=True)
+        if not len(keys := np.unique(np.concatenate(outside))):
+            break
+        S = joined([S, block.entries(*pairs_of(keys, size))])
+    slopes = block.weights[:, None] * (np.array(W) - S.values)
+    return _verdict(block, T, taken(S, slice(len(T.rows), None)), slopes)
 
 
-def sparse_plan(block: Block, rows: Array, cols: Array) -> Plan:
-    pattern = mirrored(rows, cols, np.ones(len(rows)), block.size, np.ones(block.size))
-    with block.run.phase("ordering"):
-        return plan_cholesky(pattern, "supernodal", block.run.fits)
+def _survey_locally(block: Block, T: Stacked, error: float, k: int, S: Stacked) -> _Findings:
+    size, roots = block.size, np.sqrt(block.variances[k])
+    probes = random_probes(size, np.random.default_rng(0))
+    matrix = scaled(as_matrix(T, k, size), roots)
+    if block.backend.solve_definite(matrix, probes, probes, 1e-2, block.run) is None:
+        return None
+    if (found := LocalInverses(block, S.rows, S.cols, error).of_group(T, k)) is None:
+        return None
+    (columns, _, residual, largest), W = found
+    # No listed entry of the inverse is further off than this, and no other one is larger.
+    doubt = residual * math.sqrt(largest * (W[:size] / roots**2).max())
+    floor = _floor(block, k) / roots
+    if not doubt < floor.min() ** 2:
+        return _survey_locally(block, T, error / 100, k, S)
+    places = np.flatnonzero(np.abs(columns.data) > floor.min() ** 2 - doubt)
+    rows, cols = np.searchsorted(columns.indptr, places, "right") - 1, columns.indices[places]
+    is_new = (rows < cols) & ~np.isin(keys_of(rows, cols, size), keys_of(S.rows, S.cols, size))
+    rows, cols, values = rows[is_new], cols[is_new], columns.data[places[is_new]]
+    units = roots[rows] * roots[cols]
+    return W, _loud(block, k, Entries(rows, cols, values * units), doubt * units)
 
 
-def _survey(block: Block, T: Stacked, k: int, S: Stacked, plan: Plan) -> tuple[Array, Array] | None:
-    """Group k's W at the entries of `S`, and the keys of other pairs where it is not quiet."""
-    size, run, quiet, weight = block.size, block.run, block.quiet, block.weights[k]
-    matrix = as_matrix(T, k, size)
+def _floor(block: Block, k: int) -> Array:
+    """Where S is not known, W is quiet unless it exceeds `floor[i] * floor[j]`."""
+    return math.sqrt(block.margin * block.quiet.level / block.weights[k]) * block.quiet.weights
+
+
+def _survey_factor(block: Block, T: Stacked, plan: Plan, k: int, S: Stacked) -> _Findings:
+    size, run, matrix = block.size, block.run, as_matrix(T, k, block.size)
     if (done := plan.factorise(matrix, run)) is None or done.blocks is None:
         return None
     numbers = np.arange(len(S.rows)) + 1.0
     pattern = mirrored(S.rows[size:], S.cols[size:], numbers[size:], size, numbers[:size])
-    floor = math.sqrt(block.margin * quiet.level / weight) * quiet.weights
-    W, variance = np.zeros(len(S.rows)), 1.1 * block.variances[k].max()
+    W, variance = np.zeros(len(S.rows)), VARIANCE * block.variances[k].max()
+
+    def look_at(panel_of: Callable[[int, int], Panel], span: tuple[int, int]) -> Array:
+        check_grace(run)
+        panel = panel_of(*span)
+        W[pattern.data[panel.places].astype(int) - 1] = panel.values
+        return _loud(block, k, panel.large)
+
     while True:
-        panel_of = done.blocks.panels(Wanted(pattern, floor, reach_of(matrix, variance)))
-
-        def look_at(span: tuple[int, int], panel_of=panel_of) -> Array:  # type: ignore[no-untyped-def]
-            check_grace(run)
-            panel: Panel = panel_of(*span)
-            W[pattern.data[panel.places].astype(int) - 1] = panel.values
-            return _loud(block, k, panel.large)
-
-        outside = np.concatenate(run.map(look_at, spans(size, _PANEL)))
+        panels = done.blocks.panels(Wanted(pattern, _floor(block, k), reach_of(matrix, variance)))
+        outside = np.concatenate(run.map(partial(look_at, panels), spans(size, _PANEL)))
         # Parts of W were skipped by a bound on its diagonal, which must have held.
         if not W[:size].max() > variance:
             return W, outside
-        variance = 1.1 * W[:size].max()
+        variance = VARIANCE * W[:size].max()
 
 
-def _loud(block: Block, k: int, W: Entries) -> Array:
+def _loud(block: Block, k: int, W: Entries, doubt: Array | float = 0.0) -> Array:
     rows, cols, scale = W.rows, W.cols, block.scales[k]
     if not len(rows):
         return np.empty(0, np.int64)
     places = block.variables[rows], block.variables[cols]
     S = block.sources[k].entries(*places, block.backend, block.run) * scale[rows] * scale[cols]
-    is_loud = block.weights[k] * np.abs(W.values - S) > block.quiet.at(rows, cols)
+    is_loud = block.weights[k] * (np.abs(W.values - S) + doubt) > block.quiet.at(rows, cols)
     return keys_of(rows[is_loud], cols[is_loud], block.size)
 
 

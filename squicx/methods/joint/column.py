@@ -7,18 +7,23 @@ from typing import ClassVar, cast
 import numpy as np
 
 from squicx import arguments
-from squicx.methods.convergence import Goal, Iteration
+from squicx.methods.convergence import FLOAT32_DOWN_TO, Goal, Iteration
 from squicx.methods.joint import existence
 from squicx.methods.joint.block import Block, Solution, keys_of, pairs_of, taken
-from squicx.methods.joint.certificate import certify_dense, dense_bytes
+from squicx.methods.joint.certificate import certify
 from squicx.methods.joint.proximal import JointProximal
+from squicx.methods.joint.routes import is_small
 from squicx.protocol.joint import JointColumnKernels, JointProblem, JointSweeps, Stacked
 from squicx.runtime.memory import format_size
 from squicx.runtime.run import Stopped
 from squicx.runtime.status import Status
 
 _DEFAULT_MAX_SWEEPS = 2000
-_FIRST_ACCURACY, _FINEST_ACCURACY = 3e-3, 1e-15
+_FIRST_ACCURACY, _CHANGE_PER_ACCURACY = 3e-3, 20
+# Smaller inverses lie in the cache in either type.
+_FLOAT32_FROM = 200
+# A residual under this that no longer falls is at the limit of float64.
+_ROUNDING = 1e-11
 # A first guess of `kkt` over the change in W, which each certificate corrects.
 _KKT_PER_CHANGE = 2.0
 # Sweeps without progress after which the next way is tried: the quick way's, and the cautious.
@@ -32,36 +37,44 @@ class JointColumn:
 
     Attributes:
         relaxation: How far a column moves past its optimum, from 1 (not at all) up to 2.
+        float32: Whether large inverses may be held in float32, where `tol` allows that.
     """
 
     name: ClassVar[str] = "column"
     needs: ClassVar[tuple[type, ...]] = (JointColumnKernels,)
     relaxation: float = 1.35
+    float32: bool = True
 
     def __post_init__(self) -> None:
         arguments.number("relaxation", self.relaxation, 1, 2, from_low=True)
 
     def solve(self, block: Block, start: Stacked, goal: Goal) -> Solution:
-        """The quick way, then the cautious one, and last the solver that needs no start for W."""
-        if not block.run.fits(needed := dense_bytes(block)):
-            raise Stopped(
-                "max_memory",
-                f"{block.groups} dense inverses of {block.size:,} variables need "
-                f"{format_size(needed)} of the {format_size(block.run.memory)} allowed. "
-                'Use a larger alpha, or solver="auto".',
-            )
+        """The quick ways, then the cautious one, and last the solver that needs no start for W."""
         history, backend = list[Iteration](), cast(JointColumnKernels, block.backend)
         terms = block.alpha, block.beta, block.coupling.code, block.couples_diagonal
-        problem = JointProblem(block.S, block.weights, *terms)
-        for cautious in (False, True):
-            if (W := existence.shrunk_covariances(block)) is None:
+        for dtype, cautious in _ways(block, goal, self.float32):
+            if not block.run.fits(needed := sweep_bytes(block, dtype)):
+                if history:
+                    break
+                raise Stopped(
+                    "max_memory",
+                    f"{block.groups} dense inverses of {block.size:,} variables need "
+                    f"{format_size(needed)} of the {format_size(block.run.memory)} allowed. "
+                    'Use a larger alpha, or solver="auto".',
+                )
+            S = block.S.astype(dtype, copy=False) if is_small(block) else block.dense(dtype)
+            if (W := existence.shrunk_covariances(block, S)) is None:
                 break
+            problem = JointProblem(S, block.weights, *terms)
             sweeps = backend.joint_sweeps(problem, W, start, cautious, block.run)
             try:
-                if (solution := self._converge(block, sweeps, goal, cautious, history)) is not None:
+                if solution := self._converge(block, sweeps, goal, dtype, cautious, history):
                     return solution
             except Stopped as stop:
-                return _cut_short(block, assemble(sweeps.columns(), block.size), stop, history)
+                return _cut_short(
+                    block, assemble(sweeps.columns(), block.size), goal, stop, history
+                )
+            del S, W, problem, sweeps
         return JointProximal().solve(block, start, goal, history)
 
     def _converge(
@@ -69,47 +82,55 @@ class JointColumn:
         block: Block,
         sweeps: JointSweeps,
         goal: Goal,
+        dtype: type,
         cautious: bool,
         history: list[Iteration],
     ) -> Solution | None:
         # W is definite by about the penalty, so a column must be solved well within that.
         room = (
-            block.quiet.level * (block.quiet.weights**2 / block.kkt_units(*[slice(None)] * 2)).min()
+            block.quiet.level
+            * (block.quiet.weights**2 / block.weights[:, None] / block.variances).min()
         )
-        coarsest = min(max(room / 40, 1e-6), _FIRST_ACCURACY) / (100 if cautious else 1)
-        accuracy, kkt_per_change, changes = coarsest, _KKT_PER_CHANGE, list[float]()
-        most = _DEFAULT_MAX_SWEEPS if goal.max_iter is None else goal.max_iter
-        while True:
-            if len(history) >= most:
-                raise Stopped("max_iter")
+        accuracy = min(max(room / 40, 1e-6), _FIRST_ACCURACY) / (100 if cautious else 1)
+        kkt_per_change, changes, patience = _KKT_PER_CHANGE, list[float](), _PATIENCE[cautious]
+        resolution = float(np.finfo(dtype).eps)
+        while len(history) < (_DEFAULT_MAX_SWEEPS if goal.max_iter is None else goal.max_iter):
             with block.run.phase("sweeps"):
                 is_plain = cautious or len(changes) < 2
                 change = sweeps.sweep(accuracy, 1.0 if is_plain else self.relaxation)
+            if not math.isfinite(change):
+                return None
             changes.append(change)
             history.append(Iteration(change))
             block.run.report("sweeps", goal.progress(change), change)
-            if not math.isfinite(change):
-                return None
-            patience = _PATIENCE[cautious]
             is_stuck = min(changes[-patience:]) >= 0.95 * min(changes[:-patience], default=math.inf)
             if is_stuck or change * kkt_per_change <= goal.tol:
                 T = assemble(sweeps.columns(), block.size)
-                verdict = certify_dense(block, T)
-                history[-1] = Iteration(verdict.kkt, nnz_precision=entries_of(T, block.size))
+                verdict = certify(block, T, goal.tol)
+                history[-1] = Iteration(verdict.kkt, nnz_precision=_entries(T, block.size))
                 if verdict.kkt <= goal.tol:
                     return Solution(T, verdict, Status.CONVERGED, self.name, history)
+                if is_stuck and verdict.kkt < _ROUNDING:
+                    return Solution(T, verdict, Status.STALLED, self.name, history)
                 if is_stuck:
-                    is_rounding = cautious and verdict.kkt < 1e-9
-                    return (
-                        Solution(T, verdict, Status.STALLED, self.name, history)
-                        if is_rounding
-                        else None
-                    )
-                kkt_per_change = (
-                    1.2 * min(verdict.kkt, 100 * goal.tol) / max(change, _FINEST_ACCURACY)
-                )
-            accuracy = min(change / 20 / math.sqrt(max(kkt_per_change, 1)), coarsest, accuracy)
-            accuracy = max(accuracy, _FINEST_ACCURACY)
+                    return None
+                kkt_per_change = 1.2 * min(verdict.kkt, 100 * goal.tol) / max(change, resolution)
+            wanted = change / _CHANGE_PER_ACCURACY / math.sqrt(max(kkt_per_change, 1))
+            accuracy = max(min(wanted, accuracy), resolution)
+        raise Stopped("max_iter")
+
+
+def sweep_bytes(block: Block, dtype: type) -> float:
+    """S and W, and one more matrix as S is made."""
+    return np.dtype(dtype).itemsize * block.size**2 * (2 * block.groups + 1)
+
+
+def _ways(block: Block, goal: Goal, float32: bool) -> list[tuple[type, bool]]:
+    """Each a type, and whether it is cautious."""
+    is_coarse = float32 and goal.tol >= FLOAT32_DOWN_TO and existence.is_guaranteed(block)
+    in_range = block.variances.min() > 1e-6 and block.variances.max() < 1e6
+    ways: list[tuple[type, bool]] = [(np.float32, False), (np.float64, False), (np.float64, True)]
+    return ways if is_coarse and in_range and block.size > _FLOAT32_FROM else ways[1:]
 
 
 def assemble(columns: Stacked, size: int) -> Stacked:
@@ -121,15 +142,17 @@ def assemble(columns: Stacked, size: int) -> Stacked:
     return Stacked(rows, cols, np.append(columns.values[:, :size], means, axis=1))
 
 
-def entries_of(T: Stacked, size: int) -> float:
+def _entries(T: Stacked, size: int) -> float:
     """In a group's matrix, on average."""
     return 2 * np.count_nonzero(T.values) / len(T.values) - size
 
 
-def _cut_short(block: Block, T: Stacked, stop: Stopped, history: list[Iteration]) -> Solution:
+def _cut_short(
+    block: Block, T: Stacked, goal: Goal, stop: Stopped, history: list[Iteration]
+) -> Solution:
     """The columns disagree, so their pairs shrink until the matrices are definite."""
     for share in _SHRINKAGE:
         shrunk = T._replace(values=T.values * np.where(T.rows == T.cols, 1, share))
-        if math.isfinite((verdict := certify_dense(block, shrunk)).kkt):
+        if math.isfinite((verdict := certify(block, shrunk, goal.tol)).kkt):
             break
     return Solution(shrunk, verdict, stop.status, JointColumn.name, history, stop.detail)

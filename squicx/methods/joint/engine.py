@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
 from numbers import Real
@@ -11,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from squicx.backend import factor_kernels, find_backend
+from squicx.backend import find_backend
 from squicx.methods.base import Engine, Estimate
 from squicx.methods.convergence import UNMEASURED_NOTE, Certificate, Goal, measuring_only
 from squicx.methods.glasso.merging import Part, merge_histories
@@ -28,8 +29,9 @@ from squicx.methods.joint.block import (
     joined,
     taken,
 )
-from squicx.methods.joint.certificate import certify_dense, certify_sparse, dense_bytes, residual
+from squicx.methods.joint.certificate import certify, residual
 from squicx.methods.joint.couplings import find_coupling
+from squicx.methods.joint.routes import is_small
 from squicx.problem.correlations.base import Prepared
 from squicx.problem.options import Options
 from squicx.problem.penalty import Alpha, scale_penalty
@@ -43,8 +45,6 @@ from squicx.runtime.status import Status
 
 # Up to this many variables, each S is held whole: its entries are asked for many times.
 _HELD_UP_TO = 600
-# Up to this size, a whole problem is certified by dense inverses.
-_DENSE_UP_TO = 2000
 # Groups whose standard deviations are this close were standardised already.
 _SAME_SCALE = 1e-13
 
@@ -117,11 +117,10 @@ class GroupsEngine:
 
     def certify(self, alpha: Alpha, beta: float, precisions: list[sp.csr_array]) -> float:
         whole, T = self.problem(alpha, beta), from_matrices(self._scaled(precisions))
-        is_small = whole.size <= _DENSE_UP_TO and self.run.fits(dense_bytes(whole))
         with measuring_only():
-            if is_small or factor_kernels() is None:
-                return certify_dense(whole, T).kkt
-            return certify_sparse(_held_here(self.screen(whole), whole.variables), T).kkt
+            if not is_small(whole):
+                whole = _held_here(self.screen(whole), whole.variables)
+            return certify(whole, T, self.goal.tol).kkt
 
     def problem(self, alpha: Alpha, beta: float) -> Block:
         names, penalize_diagonal = self.data[0].names, self.options.penalize_diagonal
@@ -149,7 +148,7 @@ class GroupsEngine:
     def screen(self, whole: Block) -> Block:
         """Passes over the covariances only if no earlier pass went as low. May raise `Stopped`."""
         with self.run.phase("covariance"):
-            if whole.size <= _HELD_UP_TO and self.run.fits(2 * dense_bytes(whole)):
+            if whole.size <= _HELD_UP_TO and is_small(whole):
                 self._sources = tuple(self._sources[0].map(self._held, self._sources, self.run))
             whole = replace(whole, sources=self._sources)
             if self._large is None or whole.quiet.level < self._screened_down_to:
@@ -168,11 +167,9 @@ class GroupsEngine:
         return [*map(scaled, precisions, self.divisors * self._common)]
 
     def _verdict_unscreened(self, whole: Block) -> Verdict:
-        try:
-            if whole.size <= _DENSE_UP_TO and self.run.fits(dense_bytes(whole)):
-                return certify_dense(whole, whole.empty_graph())
-        except Stopped:
-            pass
+        with suppress(Stopped):
+            if is_small(whole):
+                return certify(whole, whole.empty_graph(), self.goal.tol)
         return Verdict(math.inf)
 
     def _solve_alone(self, alpha: Any, start: list[sp.csr_array] | None) -> Solved:

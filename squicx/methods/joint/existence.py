@@ -16,16 +16,16 @@ def is_guaranteed(block: Block) -> bool:
     return is_penalised and all(source.is_semidefinite for source in block.sources)
 
 
-def shrunk_covariances(block: Block) -> Array | None:
+def shrunk_covariances(block: Block, S: Array) -> Array | None:
     """Each D S D with S's diagonal, for the smallest D that is quiet. None unless definite."""
-    S, W = block.S, np.empty_like(block.S)
-    inverse_quiet = 1 / np.maximum(block.quiet.dense_rows(np.arange(block.size)), 1e-150)
-    np.fill_diagonal(inverse_quiet, 0)
+    (rows, cols, known), W = block.known, np.empty_like(S)
+    loudness = block.weights[:, None] * np.abs(known) / block.quiet.at(rows, cols).clip(1e-150)
+    ends = np.append(rows, cols)
 
     def shrink(k: int) -> bool:
-        np.multiply(S[k], inverse_quiet, out=W[k])
-        loudest = block.weights[k] * np.maximum(W[k].max(axis=1), -W[k].min(axis=1))
-        roots = np.sqrt(1 - 1 / np.maximum(loudest, 1))
+        loudest = np.ones(block.size)
+        np.maximum.at(loudest, ends, np.tile(loudness[k], 2))
+        roots = np.sqrt(1 - 1 / loudest).astype(S.dtype)
         np.multiply(S[k], roots, out=W[k])
         W[k] *= roots[:, None]
         np.fill_diagonal(W[k], block.variances[k])

@@ -13,8 +13,6 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from squicx import arguments
-from squicx.backend import factor_kernels
-from squicx.linalg.cholesky import Plan
 from squicx.methods.convergence import Goal, Iteration
 from squicx.methods.joint import existence
 from squicx.methods.joint.block import (
@@ -27,22 +25,15 @@ from squicx.methods.joint.block import (
     taken,
     values_at,
 )
-from squicx.methods.joint.certificate import (
-    certify_dense,
-    certify_sparse,
-    dense_bytes,
-    residual,
-    sparse_plan,
-)
-from squicx.methods.joint.inverses import dense_inverses, sparse_inverses
+from squicx.methods.joint.certificate import certify, residual
+from squicx.methods.joint.inverses import Inverses, LocalInverses, dense_inverses, factor_inverses
+from squicx.methods.joint.routes import is_small, route_for
 from squicx.protocol.joint import Stacked
 from squicx.protocol.types import Array
 from squicx.runtime.memory import format_size
 from squicx.runtime.run import Stopped
 from squicx.runtime.status import Status
 
-# Up to this size, dense inverses take less time than sparse factors and their ordering.
-DENSE_UP_TO = 1000
 _DEFAULT_MAX_STEPS = 50_000
 # A step must improve on the worst of so many objectives before it.
 _MEMORY = 12
@@ -52,6 +43,8 @@ _FIRST_LOOK = 1e-2
 _MOST_BACKTRACKS, _PATIENCE = 60, 1500
 # A precision this far over the inverse of its variance is on its way to infinity.
 _DIVERGED = 1e10
+# The share of `tol` by which a local inverse may be wrong.
+_LOCAL_ERROR = 0.3
 
 
 @dataclass(frozen=True)
@@ -59,7 +52,8 @@ class JointProximal:
     """Moves all pairs at once. Each step takes one inverse for each group.
 
     Attributes:
-        storage: "dense" inverses, "sparse" factors, or "auto" to choose by the size.
+        storage: How W is found: "dense" inverses, a sparse "factor", "local" solves that suit
+            weak edges on a graph whose factor would fill in, or "auto" for the cheapest.
     """
 
     name: ClassVar[str] = "proximal"
@@ -67,16 +61,12 @@ class JointProximal:
     storage: str = "auto"
 
     def __post_init__(self) -> None:
-        arguments.choice("storage", self.storage, ("auto", "dense", "sparse"))
+        arguments.choice("storage", self.storage, ("auto", "dense", "factor", "local"))
 
     def solve(
         self, block: Block, start: Stacked, goal: Goal, history: list[Iteration] | None = None
     ) -> Solution:
-        is_large = block.size > DENSE_UP_TO or not block.run.fits(dense_bytes(block))
-        is_sparse = self.storage == "sparse" or (
-            self.storage == "auto" and is_large and factor_kernels() is not None
-        )
-        descent = _Descent(block, start, goal, is_sparse, [] if history is None else history)
+        descent = _Descent(block, start, goal, self.storage, [] if history is None else history)
         try:
             return descent.converge()
         except Stopped as stop:
@@ -89,6 +79,7 @@ class JointProximal:
 class _Point(NamedTuple):
     values: Array
     slopes: Array
+    smooth: float
     objective: float
 
 
@@ -96,10 +87,9 @@ class _Descent:
     """`S` lists the working set: the diagonal, and then pairs."""
 
     def __init__(
-        self, block: Block, start: Stacked, goal: Goal, is_sparse: bool, history: list[Iteration]
+        self, block: Block, start: Stacked, goal: Goal, storage: str, history: list[Iteration]
     ) -> None:
-        self.block, self.goal, self.is_sparse, self.history = block, goal, is_sparse, history
-        self.plan: Plan | None = None
+        self.block, self.goal, self.storage, self.history = block, goal, storage, history
         self.length, size = 1.0, block.size
         both = joined([taken(block.known, block.is_linked), taken(start, slice(size, None))])
         pairs = block.entries(*pairs_of(np.unique(keys_of(both.rows, both.cols, size)), size))
@@ -111,16 +101,18 @@ class _Descent:
 
     def _work_on(self, S: Stacked) -> None:
         block, size = self.block, self.block.size
-        if self.is_sparse:
-            plan = sparse_plan(block, S.rows[size:], S.cols[size:])
-        if not block.run.fits(needed := plan.memory if self.is_sparse else dense_bytes(block)):
+        self.route = route = route_for(block, S.rows[size:], S.cols[size:], self.storage)
+        if not block.run.fits(needed := route.memory(block)):
             raise Stopped(
                 "max_memory",
                 f"A component of {size:,} variables needs {format_size(needed)} of the "
                 f"{format_size(block.run.memory)} allowed. Use a larger alpha.",
             )
-        if self.is_sparse:
-            self.plan, self.invert = plan, sparse_inverses(block, S.rows, S.cols, plan, np.float64)
+        self.invert: Inverses
+        if route.plan is not None:
+            self.invert = factor_inverses(block, S.rows, S.cols, route.plan)
+        elif route.storage == "local":
+            self.invert = LocalInverses(block, S.rows, S.cols, _LOCAL_ERROR * self.goal.tol)
         else:
             self.invert = dense_inverses(block, S.rows, S.cols)
         self.S, self.bounds = S, block.bounds(S.rows, S.cols)
@@ -129,16 +121,17 @@ class _Descent:
         # The Hessian's diagonal where there are no edges.
         self.metric = self.units**2 / block.weights[:, None]
 
-    def _evaluate(self, values: Array) -> _Point | None:
+    def _evaluate(self, values: Array, before: _Point | None = None) -> _Point | None:
         with self.block.run.phase("inversion"):
             if (found := self.invert(values)) is None:
                 return None
         weights, (logdets, W) = self.block.weights, found
-        terms = weights @ (self.S.values * values) + self.block.coupling.penalty(
-            values, *self.bounds
-        )
         slopes = weights[:, None] * (W - self.S.values)
-        return _Point(values, slopes, float(terms @ self.copies - weights @ logdets))
+        smooth = weights @ ((self.S.values * values) @ self.copies - np.nan_to_num(logdets))
+        if np.isnan(logdets).any() and before is not None:  # The trapezoidal rule stands in.
+            smooth = before.smooth - self._dot(slopes + before.slopes, values - before.values) / 2
+        penalty = self.block.coupling.penalty(values, *self.bounds) @ self.copies
+        return _Point(values, slopes, float(smooth), float(smooth + penalty))
 
     def converge(self) -> Solution:
         block, tol, accuracy = self.block, self.goal.tol, max(_FIRST_LOOK, self.goal.tol)
@@ -166,7 +159,7 @@ class _Descent:
         block = self.block
         if existence.is_guaranteed(block):
             return True
-        if self.is_sparse and block.size > DENSE_UP_TO:
+        if self.route.storage != "dense" and not is_small(block):
             # W's eigenvalues exceed the inverse of T's row sums, and so stay positive under a
             # correction whose row sums are smaller.
             ones = np.ones(self.units.shape)
@@ -226,7 +219,7 @@ class _Descent:
                 )
             if not (gain := self._dot(h * (values - point.values), values - point.values)):
                 return False
-            trial = self._evaluate(values)
+            trial = self._evaluate(values, point)
             if trial is not None and (
                 trial.objective <= ceiling - 1e-4 * gain
                 # By convexity, this shows a descent where rounding hides it in the objective.
@@ -252,15 +245,11 @@ class _Descent:
 
     def certify(self) -> Verdict:
         T = self.S._replace(values=self.point.values)
-        return (
-            certify_sparse(self.block, T, self.plan)
-            if self.is_sparse
-            else certify_dense(self.block, T)
-        )
+        return certify(self.block, T, self.goal.tol, self.route)
 
     def solution(self, verdict: Verdict, status: Status, detail: str = "") -> Solution:
         if self.history:
             self.history[-1] = self.history[-1]._replace(kkt=verdict.kkt)
-        ran = f"{JointProximal.name} ({'sparse' if self.is_sparse else 'dense'})"
+        ran = f"{JointProximal.name} ({self.route.storage})"
         T = self.S._replace(values=self.point.values)
         return Solution(T, verdict, status, ran, self.history, detail)
