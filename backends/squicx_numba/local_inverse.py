@@ -119,7 +119,7 @@ def _correct(
     norms: Array,
     meter: Array,
 ) -> None:
-    """Entry (i, j) gains column i times column j's residual, which leaves an error of second order."""
+    """Adding column i times column j's residual leaves (i, j) an error of second order."""
     (indptr, indices, data), (ends, places, values) = matrix, inverse
     x, residual = work[0], work[1]
     for j in range(first, last):

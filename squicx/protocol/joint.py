@@ -30,7 +30,7 @@ class Stacked(NamedTuple):
 
 
 class JointProblem(NamedTuple):
-    """`S` is K x p x p, in float32 or float64. A pair's beta is `beta * alpha.weights[i] * alpha.weights[j]`."""
+    """`S` is K x p x p, in float32 or float64. `beta` has the same weights as `alpha`."""
 
     S: Array
     weights: Array

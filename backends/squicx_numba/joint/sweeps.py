@@ -13,12 +13,15 @@ import scipy.sparse as sp
 from squicx.protocol.joint import NORM, JointProblem, Stacked
 from squicx.protocol.types import Array
 from squicx.runtime.run import Run, spans
+from squicx_numba.column_update import prefetch_part
 from squicx_numba.compiler import leaf
 from squicx_numba.joint.update import update_panel
 from squicx_numba.meter import Meter
 
 _LANES_FROM, _COLUMNS_PER_LANE, _MOST_LANES = 300, 400, 8
-_PANEL, _FIRST_WIDTH = 16, 64
+# Wide panels make the writes of columns cheaper, but lanes then see each other later.
+_COLUMNS_PER_PANEL_ROW, _NARROWEST, _WIDEST = 40, 16, 64
+_FIRST_WIDTH, _ROWS_AHEAD = 64, 6
 # Stands for an infinite penalty, and can still be multiplied.
 _HUGE = 1e150
 
@@ -36,12 +39,13 @@ class JointSweeps:
         self._penalty = form.weights, roots, *places, np.minimum(stored.data, _HUGE**2)
         lanes = min(2 ** int(np.log2(max(size // _COLUMNS_PER_LANE, 2))), _MOST_LANES)
         self._lane_count = 1 if cautious or size < _LANES_FROM else lanes
-        self._fresh = np.empty((self._lane_count, _PANEL, groups, size), W.dtype)
+        self._panel = min(max(size // _COLUMNS_PER_PANEL_ROW // 16 * 16, _NARROWEST), _WIDEST)
+        self._fresh = np.empty((self._lane_count, self._panel, groups, size), W.dtype)
         self._state = _lists(start, size)
         self._quiet = problem.beta / math.sqrt(groups) if problem.coupling == NORM else 0.0
 
     def sweep(self, accuracy: float, relaxation: float) -> float:
-        panels = np.array(spans(self._W.shape[1], _PANEL))
+        panels = np.array(spans(self._W.shape[1], self._panel))
         lanes = np.array_split(panels, self._lane_count)
         change, meters = 0.0, [Meter(self._run) for _ in lanes]
         for turn in range(len(lanes[0])):
@@ -117,9 +121,11 @@ def _write_panels(top: int, bottom: int, W: Array, fresh: Array, panels: Array) 
             for j in range(max(first, top), min(last, bottom)):
                 for i in range(W.shape[1]):
                     W[k, j, i] = fresh[lane, j - first, k, i]
+            own = W[k]
             for i in range(np.uint64(top), np.uint64(bottom)):
+                prefetch_part(own, min(np.int64(i) + _ROWS_AHEAD, bottom - 1), first, last)
                 for c in range(np.uint64(last - first)):
-                    W[k, i, np.uint64(first) + c] = fresh[lane, c, k, i]
+                    own[i, np.uint64(first) + c] = fresh[lane, c, k, i]
 
 
 @leaf

@@ -148,6 +148,12 @@ def keys_of(rows: Array, cols: Array, size: int) -> Array:
     return np.minimum(rows, cols).astype(np.int64) * size + np.maximum(rows, cols)
 
 
+def distinct(*keys: Array) -> Array:
+    """Ascending. `np.unique` hashes, which takes several times as long."""
+    ordered = np.sort(np.concatenate(keys))
+    return ordered[np.diff(ordered, prepend=-1) > 0]
+
+
 def pairs_of(keys: Array, size: int) -> tuple[Array, Array]:
     rows, cols = np.divmod(keys, size)
     return rows.astype(np.int32), cols.astype(np.int32)
@@ -174,7 +180,7 @@ def from_matrices(matrices: list[sp.csr_array]) -> Stacked:
     size = matrices[0].shape[0]
     upper = [sp.triu(matrix, 1, format="coo") for matrix in matrices]
     keys = [keys_of(half.row, half.col, size) for half in upper]
-    union = np.unique(np.concatenate(keys))
+    union = distinct(*keys)
     values, own = np.zeros((len(matrices), len(union))), np.arange(size, dtype=np.int32)
     for row, half, own_keys in zip(values, upper, keys, strict=True):
         row[np.searchsorted(union, own_keys)] = half.data

@@ -14,6 +14,7 @@ from squicx.methods.joint.block import (
     Block,
     Verdict,
     as_matrix,
+    distinct,
     joined,
     keys_of,
     pairs_of,
@@ -37,7 +38,7 @@ _Survey = Callable[[int, Stacked], _Findings]
 
 
 def certify(block: Block, T: Stacked, tol: float, route: Route | None = None) -> Verdict:
-    """`T` has the diagonal first. By local inverses, `kkt` includes their error, a share of `tol`."""
+    """`T` has the diagonal first. Local inverses add their error, a share of `tol`, to `kkt`."""
     route = route or route_for(block, T.rows[block.size :], T.cols[block.size :])
     with block.run.phase("certificate"):
         if route.storage == "dense":
@@ -90,7 +91,7 @@ def _by_surveys(block: Block, T: Stacked, survey: _Survey) -> Verdict:
         if len(found := [each for each in surveys if each is not None]) < block.groups:
             return INDEFINITE
         W, outside = zip(*found, strict=True)
-        if not len(keys := np.unique(np.concatenate(outside))):
+        if not len(keys := distinct(*outside)):
             break
         S = joined([S, block.entries(*pairs_of(keys, size))])
     slopes = block.weights[:, None] * (np.array(W) - S.values)

@@ -8,14 +8,16 @@ import numpy as np
 
 from squicx import arguments
 from squicx.methods.convergence import FLOAT32_DOWN_TO, Goal, Iteration
+from squicx.methods.glasso.certificate.rows import random_probes
 from squicx.methods.joint import existence
-from squicx.methods.joint.block import Block, Solution, keys_of, pairs_of, taken
+from squicx.methods.joint.block import Block, Solution, Verdict, as_matrix, keys_of, pairs_of, taken
 from squicx.methods.joint.certificate import certify
 from squicx.methods.joint.proximal import JointProximal
 from squicx.methods.joint.routes import is_small
 from squicx.protocol.joint import JointColumnKernels, JointProblem, JointSweeps, Stacked
+from squicx.protocol.sparse import scaled
 from squicx.runtime.memory import format_size
-from squicx.runtime.run import Stopped
+from squicx.runtime.run import Run, Stopped
 from squicx.runtime.status import Status
 
 _DEFAULT_MAX_SWEEPS = 2000
@@ -153,6 +155,18 @@ def _cut_short(
     """The columns disagree, so their pairs shrink until the matrices are definite."""
     for share in _SHRINKAGE:
         shrunk = T._replace(values=T.values * np.where(T.rows == T.cols, 1, share))
-        if math.isfinite((verdict := certify(block, shrunk, goal.tol)).kkt):
+        try:
+            verdict = certify(block, shrunk, goal.tol)
+        except Stopped:  # There is no time to measure it, but it is better than none.
+            verdict = Verdict(math.inf)
+            if all(_is_definite(block, shrunk, k) for k in range(block.groups)):
+                break
+        if math.isfinite(verdict.kkt):
             break
     return Solution(shrunk, verdict, stop.status, JointColumn.name, history, stop.detail)
+
+
+def _is_definite(block: Block, T: Stacked, group: int) -> bool:
+    probes = random_probes(block.size, np.random.default_rng(0))
+    matrix = scaled(as_matrix(T, group, block.size), np.sqrt(block.variances[group]))
+    return block.backend.solve_definite(matrix, probes, probes, 1e-2, Run(threads=1)) is not None

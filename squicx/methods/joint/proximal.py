@@ -19,6 +19,7 @@ from squicx.methods.joint.block import (
     Block,
     Solution,
     Verdict,
+    distinct,
     joined,
     keys_of,
     pairs_of,
@@ -92,7 +93,7 @@ class _Descent:
         self.block, self.goal, self.storage, self.history = block, goal, storage, history
         self.length, size = 1.0, block.size
         both = joined([taken(block.known, block.is_linked), taken(start, slice(size, None))])
-        pairs = block.entries(*pairs_of(np.unique(keys_of(both.rows, both.cols, size)), size))
+        pairs = block.entries(*pairs_of(distinct(keys_of(both.rows, both.cols, size)), size))
         self._work_on(block.with_diagonal(pairs, block.variances))
         point = self._evaluate(values_at(start, self.S.rows, self.S.cols, size))
         point = point or self._evaluate(values_at(block.empty_graph(), *self.S[:2], size))

@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import connected_components
 
 from squicx.errors import InputError
 from squicx.methods.glasso.memory_forecast import check_capacity
-from squicx.methods.joint.block import Block, keys_of, pairs_of, taken
+from squicx.methods.joint.block import Block, distinct, keys_of, pairs_of, taken
 from squicx.protocol.joint import Stacked
 from squicx.protocol.types import Array, PenaltyForm
 
@@ -29,7 +29,7 @@ def large_pairs(whole: Block, tol: float) -> Stacked:
             ) from None
         floor = np.sqrt((1 - whole.margin) * own.level) * own.weights
         keys.append(keys_of(*source.large_entries(floor, whole.backend, whole.run)[:2], whole.size))
-    return whole.entries(*pairs_of(np.unique(np.concatenate(keys)), whole.size))
+    return whole.entries(*pairs_of(distinct(*keys), whole.size))
 
 
 def screened(whole: Block, large: Stacked) -> Block:
@@ -39,7 +39,7 @@ def screened(whole: Block, large: Stacked) -> Block:
     known = taken(large, (weights * np.abs(large.values)).max(axis=0) > floor)
     if quiet.overrides is not None:
         own = quiet.overrides.tocoo()
-        keys = np.union1d(keys_of(*known[:2], whole.size), keys_of(own.row, own.col, whole.size))
+        keys = distinct(keys_of(*known[:2], whole.size), keys_of(own.row, own.col, whole.size))
         known = whole.entries(*pairs_of(keys, whole.size))
     is_linked = whole.coupling.leaves_zero(weights * known.values, *whole.bounds(*known[:2]))
     return replace(whole, known=known, is_linked=is_linked)
