@@ -1,6 +1,6 @@
 """What a method, a correlation or a solver of your own is made of. Provisional: it may change."""
 
-from squicx.methods.base import Engine, Estimate, Method, Moments
+from squicx.methods.base import Engine, Estimate, FitTable, Method, Moments
 from squicx.methods.convergence import Certificate, Goal, Iteration
 from squicx.methods.glasso.component import Component, Solution
 from squicx.problem.correlations.base import Correlation, Prepared
@@ -15,6 +15,7 @@ __all__ = [
     "Correlation",
     "Engine",
     "Estimate",
+    "FitTable",
     "Goal",
     "Iteration",
     "MatrixSource",

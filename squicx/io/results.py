@@ -15,6 +15,7 @@ from squicx.protocol.types import Array
 from squicx.report.charts import selection_record
 from squicx.report.network import group_labels
 from squicx.report.page import fit_page
+from squicx.report.render import Link
 
 # For `check_folder`, so that a command can refuse its `out` before the fit and not after.
 RESULT_FILES = (*FIT_FILES, "summary.json", "edges.csv", "graph.graphml", "report.html")
@@ -44,6 +45,7 @@ def write_results(
     tests: Mapping[str, Any] | None = None,
     exports: bool = True,
     files: Mapping[str, Content] | None = None,
+    parent: Link | None = None,
 ) -> Path:
     """Write a fit's files into `folder`, all or none, and return the folder.
 
@@ -57,6 +59,7 @@ def write_results(
         tests: The `attrs` of the edge tests that picked the edges.
         exports: Whether to write edges.csv, graph.graphml and report.html.
         files: Other files to write in the same step.
+        parent: A link at the top of the page, back to one that it is a part of.
     """
     check_folder(folder)
     selection = None if scores is None else selection_record(scores)
@@ -88,6 +91,7 @@ def write_results(
             selection=selection,
             tests=tests,
             columns=columns,
+            parent=parent,
         )
     files["summary.json"] = json_text(record | extras)
     return write_files(folder, files, obsolete=EARLIER_FILES)

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple
 
@@ -51,6 +51,19 @@ class Moments(NamedTuple):
 
     trace: Callable[[sp.csr_array], float]
     divisors: Array
+
+
+class FitTable(NamedTuple):
+    """A section of the report: a `sentence` on how to read it, and columns of equal length.
+
+    Columns of floats are shaded by sign and size, on one scale, but for those named in
+    `unshaded`. A long table is cut short, so the rows that matter most come first.
+    """
+
+    title: str
+    sentence: str
+    columns: Mapping[str, Sequence[Any] | Array]
+    unshaded: tuple[str, ...] = ()
 
 
 class Engine(ABC):
@@ -157,6 +170,10 @@ class Method(ABC):
     def log_determinant(self, fit: Fit) -> LogDeterminant:
         """That of the fit's precision matrix, and whether it had to be estimated."""
         return inverse_logdet.log_determinant(fit.precision)
+
+    def tables(self, fit: Fit) -> Sequence[FitTable]:
+        """What the report shows of a fit besides its graph."""
+        return ()
 
 
 def method_and_options(method: Any, given: dict[str, Any]) -> tuple[Method, Options]:
