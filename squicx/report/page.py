@@ -15,8 +15,9 @@ from squicx.report import words
 from squicx.report.charts import convergence_curve, selection_curve, sparsity_image
 from squicx.report.colours import UNGROUPED
 from squicx.report.network import Network, drawn_network, group_colours, hubs, renumbered
-from squicx.report.render import render
+from squicx.report.render import Link, render
 from squicx.report.svg import curve_geometry, png_address, png_bytes
+from squicx.report.tables import shaded_table
 
 _TABLE_ROWS = 20
 _NAME_WIDTH, _SYMBOL_WIDTH = 100, 30
@@ -42,6 +43,7 @@ def fit_page(
     selection: Mapping[str, Any] | None,
     tests: Mapping[str, Any],
     columns: Mapping[str, Array],
+    parent: Link | None = None,
 ) -> str:
     """`columns` holds the fit's further columns in the order of `edges`."""
     size = len(fit.names)
@@ -51,6 +53,7 @@ def fit_page(
     index = _search_index(names, edges, network, groups)
     return render(
         "fit.html",
+        parent,
         fit=fit,
         method=words.method_name(fit),
         size_text=words.size_text(fit),
@@ -64,6 +67,7 @@ def fit_page(
         strongest=_edge_rows(names, edges, columns, _TABLE_ROWS),
         other_columns={name: _HEADINGS.get(name, name) for name in columns if name not in _APART},
         hubs=_hub_rows(names, edges),
+        method_tables=[shaded_table(table) for table in fit.method_object.tables(fit)],
         pattern=png_address(png_bytes(image)),
         cell_width=cell_width,
         convergence=curve_geometry(convergence_curve(fit)),

@@ -7,7 +7,7 @@ from contextvars import ContextVar
 from functools import cache
 from numbers import Integral, Real
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jinja2
 import numpy as np
@@ -19,9 +19,17 @@ from squicx.report.words import clipped, counted
 _is_in_sweep = ContextVar("is_in_sweep", default=False)
 
 
-def render(template: str, **context: Any) -> str:
-    page = _environment().get_template(template)
-    return page.render(context, is_in_sweep=_is_in_sweep.get())
+class Link(NamedTuple):
+    """The way back to the page that another is a part of. `address` is relative."""
+
+    text: str
+    address: str = "../report.html"
+
+
+def render(template: str, parent: Link | None = None, **context: Any) -> str:
+    if parent is None and _is_in_sweep.get():
+        parent = Link("Back to the sweep")
+    return _environment().get_template(template).render(context, parent=parent)
 
 
 @contextmanager
