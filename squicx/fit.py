@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from squicx import registry
+from squicx.errors import InputError
 from squicx.problem.options import Settings, plain
 from squicx.problem.penalty import Alpha
 from squicx.problem.regression import Centre
@@ -100,6 +101,9 @@ class Fit(Settings):
         ran: How many variables each algorithm solved in the end.
         notes: Sentences on what was done to the data, and on fallbacks.
         warnings: Sentences on why the edges may not be real, such as a few rows that make them.
+        shortfalls: Sentences on what fell short in the search, tests, refit or bootstrap that it
+            came from, such as a time limit. `converged` is about this one fit alone.
+        reason: Sentences on how its penalty was chosen. Empty if that was given.
         centre: The samples' mean and their regression on any covariates, which `score` takes off
             new rows. Provisional.
         matrices: The method's other matrices, by name.
@@ -121,6 +125,8 @@ class Fit(Settings):
     ran: dict[str, int] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    shortfalls: tuple[str, ...] = ()
+    reason: str = ""
     centre: Centre | None = None
     matrices: dict[str, sp.csr_array] = field(default_factory=dict)
     edge_columns: dict[str, sp.csr_array] = field(default_factory=dict)
@@ -248,14 +254,23 @@ class Fit(Settings):
         )
         return graph
 
-    def save(self, folder: str | os.PathLike[str], *, exports: bool = True) -> None:
+    def save(
+        self,
+        folder: str | os.PathLike[str],
+        *,
+        exports: bool = True,
+        bootstrap: "pd.DataFrame | None" = None,
+        data_name: str | None = None,
+    ) -> None:
         """Write the same files as the command line does. `squicx.load` reads them back.
 
         `exports=False` leaves out edges.csv, nodes.csv, graph.graphml and report.html.
+        `bootstrap` is a table from `squicx.bootstrap`, whose columns and warnings are then saved
+        too. `data_name` is what the report calls the data.
         """
-        from squicx.io.results import write_results
+        from squicx.io.results import save
 
-        write_results(self, folder, exports=exports)
+        save(self, folder, exports, bootstrap, data_name)
 
     def __repr__(self) -> str:
         from squicx.report.words import fit_text
@@ -303,3 +318,23 @@ def with_columns(fit: Fit, table: "pd.DataFrame", names: Iterable[str]) -> Fit:
         for name in names
     }
     return replace(fit, edge_columns=fit.edge_columns | columns)
+
+
+def with_bootstrap(fit: Fit, table: "pd.DataFrame") -> Fit:
+    """The fit with the columns of a table from `squicx.bootstrap`, and with all that it said."""
+    columns = ("frequency", "lower", "upper")
+    if not {"source", "target", *columns} <= {*getattr(table, "columns", ())}:
+        raise InputError("bootstrap must be the table that squicx.bootstrap returns.")
+    rows, cols = pairs_in(table, fit.names)
+    if (rows < 0).any() or (rows >= cols).any():
+        raise InputError("The bootstrap is of other variables than the fit's, or in another order.")
+
+    def joined(name: str) -> list[str]:
+        return [*dict.fromkeys([*getattr(fit, name), *table.attrs.get(name, ())])]
+
+    return replace(
+        with_columns(fit, table, columns),
+        notes=joined("notes"),
+        warnings=joined("warnings"),
+        shortfalls=(*joined("shortfalls"),),
+    )

@@ -13,11 +13,11 @@ from squicx.cli.config import Job
 from squicx.cli.typed import as_conflict
 from squicx.distributed.first_rank import on_first_rank
 from squicx.errors import InputError
-from squicx.fit import Fit, pairs_in, with_columns
-from squicx.inference.bootstrap import COLUMNS, Bootstrap
+from squicx.fit import Fit, pairs_in, with_bootstrap, with_columns
+from squicx.inference.bootstrap import Bootstrap
 from squicx.inference.edge_tests import EdgeTests
 from squicx.inference.factors import check_correlation
-from squicx.inference.refit import refit_column, weighted
+from squicx.inference.refit import UnfinishedRefit, refit_column, weighted
 from squicx.methods.base import Method, method_and_options
 from squicx.problem.correlations.base import find_correlation
 from squicx.problem.options import Options
@@ -46,6 +46,9 @@ class Findings:
     def add_step(self, status: str, sentences: list[str]) -> None:
         self.complaints += [" ".join(sentences)] if sentences else []
         self.status = self.status if status == "finished" else str(status)
+
+    def add_shortfall(self, *sentences: str) -> None:
+        self.fit = replace(self.fit, shortfalls=(*self.fit.shortfalls, " ".join(sentences)))
 
 
 @dataclass(frozen=True)
@@ -124,7 +127,9 @@ def _refit(found: Findings, session: Session) -> dict[str, sp.csr_array]:
     try:
         return {"refit_partial_correlation": refit_column(session, found.fit)}
     except InputError as error:
-        found.fit.notes.append(f"The edges have no refit column. {error}")
+        found.fit.notes.append(note := f"The edges have no refit column. {error}")
+        if session.run.stop_status or isinstance(error, UnfinishedRefit):
+            found.add_shortfall(note)
         found.add_step(session.run.stop_status or "finished", [])
         return {}
 
@@ -138,6 +143,8 @@ def _tested(session: Session, tests: EdgeTests) -> Findings:
     found.fit.notes = [*dict.fromkeys([*found.fit.notes, *table.attrs["notes"]])]
     found.fit.warnings = [*dict.fromkeys([*found.fit.warnings, *table.attrs["warnings"]])]
     found.tests = table.attrs
+    if complaints:
+        found.add_shortfall("The edge tests fell short.", *complaints)
     found.add_step(table.attrs["status"], complaints)
     return found
 
@@ -147,9 +154,8 @@ def _resample(found: Findings, session: Session, samples: Samples, bootstrap: Bo
         table, complaints = bootstrap.run(session, samples, found.fit)
     except InputError as error:  # The fit is worth keeping.
         found.resampling, complaints = {"resamples": 0, "status": "no_resample"}, [str(error)]
+        found.add_shortfall("The bootstrap fell short.", *complaints)
     else:
-        fit, found.resampling = with_columns(found.fit, table, COLUMNS), table.attrs
-        notes, doubts = table.attrs["notes"], table.attrs["warnings"]
-        found.fit = replace(fit, notes=[*fit.notes, *notes], warnings=[*fit.warnings, *doubts])
+        found.fit, found.resampling = with_bootstrap(found.fit, table), table.attrs
     is_first = found.choice is None or found.choice.status == "finished"
     found.add_step(found.resampling["status"] if is_first else "finished", complaints)

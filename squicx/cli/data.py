@@ -3,6 +3,7 @@
 import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from squicx.distributed.slices import data_digest
 from squicx.errors import DataWarning, InputError
 from squicx.io.table import ReadOptions, Table, as_words
 from squicx.problem.prepare import Covariance
-from squicx.problem.samples import as_samples
+from squicx.problem.samples import as_samples, listed
 from squicx.problem.start import given_precision
 from squicx.protocol.types import Array
 from squicx.runtime.team import Solo
@@ -75,6 +76,13 @@ class Data:
     def covariates(self) -> dict[str, Array] | None:
         """The columns that the reader kept for the fit to remove."""
         return None if self.table is None else self.table.covariates
+
+
+def name_of(config: Config) -> str:
+    """What the report calls the data: a file's name without its folders, or a data set's."""
+    if (path := config.dataset.get("path")) is None or config.dataset.get("name") != "file":
+        return str(config.dataset.get("_target_") or config.dataset["name"])
+    return listed(Path(each).name or str(each) for each in map(str, np.atleast_1d(path)))
 
 
 def load(config: Config, **changes: Any) -> Data:

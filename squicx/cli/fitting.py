@@ -13,13 +13,13 @@ from squicx.cli.kernel_clock import kernel_clock
 from squicx.cli.ledger import forget_study, record_file
 from squicx.cli.record import config_file, note_input, provenance
 from squicx.cli.slicing import load_slice
-from squicx.cli.terminal import say, show_pairs
+from squicx.cli.terminal import overheard_warnings, say, show_pairs
 from squicx.datasets.scores import average_precision, recovery, some_errors
 from squicx.distributed.checkpoint import digest
 from squicx.distributed.marks import mark_of
 from squicx.errors import ConvergenceWarning, DataWarning
 from squicx.io.atomic import check_folder
-from squicx.io.results import RESULT_FILES, write_results
+from squicx.io.results import RESULT_FILES, bootstrap_facts, write_results
 from squicx.problem.penalty import penalty_level
 from squicx.report.words import tests_text
 from squicx.runtime.threads import single_threaded_blas
@@ -42,11 +42,11 @@ _LABELS = (
 
 
 def run(job: Job) -> Outcome:
-    with job.team.together():
-        return _run(job)
+    with job.team.together(), overheard_warnings() as heard:
+        return _run(job, heard)
 
 
-def _run(job: Job) -> Outcome:
+def _run(job: Job, heard: list[str]) -> Outcome:
     config = job.config
     if job.is_root:
         check_folder(job.out, [*RESULT_FILES, "config.yaml"])
@@ -79,12 +79,10 @@ def _run(job: Job) -> Outcome:
         extras: dict[str, Any] = scores | times | {"data": outcome.data} | provenance(job)
         if job.place is not None and job.place.is_parallel:
             extras |= {"parallel": True, "threads": config.threads, "max_memory": config.max_memory}
-        extras["run_status"] = run_status
-        for name in ("resamples", "subsamples", "chance_frequency"):
-            if name in found.resampling:
-                extras[name] = found.resampling[name]
+        extras |= {"data_name": data.name_of(config), "run_status": run_status}
+        extras |= bootstrap_facts(found.resampling)
         write_results(
-            replace(fit, warnings=[*doubts, *fit.warnings]),
+            replace(fit, warnings=[*dict.fromkeys([*doubts, *heard, *fit.warnings])]),
             job.out,
             summary=extras,
             command=job.command,

@@ -48,6 +48,23 @@ def plain_warnings() -> Iterator[None]:
         yield
 
 
+@contextmanager
+def overheard_warnings() -> Iterator[list[str]]:
+    """Collect the warnings about the data, which are still shown as usual."""
+    heard, as_usual = [], warnings.showwarning
+
+    def show(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
+        if issubclass(category, DataWarning):
+            heard.append(str(message))
+        as_usual(message, category, *place, **more)
+
+    warnings.showwarning = show
+    try:
+        yield heard
+    finally:
+        warnings.showwarning = as_usual
+
+
 def show_pairs(pairs: Mapping[str, Any]) -> None:
     width = max(map(len, pairs), default=0)
     for name, value in pairs.items():

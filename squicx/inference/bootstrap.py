@@ -40,8 +40,6 @@ _USUAL_METHOD = "glasso"
 # The resamples that surrogate pairs are followed through.
 _FOLLOWED = 100
 
-COLUMNS = ("frequency", "lower", "upper")
-
 Graph = tuple[Array, Array]
 
 
@@ -78,7 +76,8 @@ def bootstrap(
         first: `source`, `target`, `frequency`, and the percentiles `lower` and `upper` of its
         partial correlation. `attrs` has the number of `resamples` that had a fit, whether they
         were `subsamples`, the `chance_frequency` that the luckiest pair of unrelated variables
-        would reach, `notes`, `warnings`, and `status`: "finished" or the limit that ended the run.
+        would reach, `notes`, `warnings`, `shortfalls`, and `status`: "finished" or the limit that
+        ended the run.
     """
     plan, start = Bootstrap(resamples, level, block, subsample, n_jobs), fit_in(alpha)
     if start is None:
@@ -157,6 +156,7 @@ class Bootstrap:
             chance_frequency=chance,
             notes=_notes(halves, chance, frame["frequency"].sum() / max(fit.n_edges, _FEW_EDGES)),
             warnings=self._on_blocks(order, n),
+            shortfalls=[" ".join(["The bootstrap fell short.", *complaints])] if complaints else [],
         )
         return frame, complaints
 

@@ -24,6 +24,10 @@ from squicx.session import Session
 _SLIGHT_PENALTY = 0.01
 
 
+class UnfinishedRefit(InputError):
+    """The refit may exist, but it did not converge."""
+
+
 @on_first_rank
 def refit(data: Any, fit: Any, **options: Any) -> Fit:
     """The unpenalised fit on the graph of a fit or choice, whose weights no penalty has shrunk.
@@ -78,7 +82,7 @@ def refit_column(session: Session, fit: Fit) -> sp.csr_array:
         return sp.csr_array(fit.precision.shape)
     rows, cols = pairs = fit.pairs()
     if not (other := refitted(session, pairs, fit)).converged:
-        raise InputError(f"The refit {Status(other.status).cause}.")
+        raise UnfinishedRefit(f"The refit {Status(other.status).cause}.")
     values, are_copies = other.partial_correlations()[rows, cols], _are_copies(session, pairs)
     values[are_copies] = -np.sign(fit.precision[rows, cols][are_copies])
     return sp.csr_array((values, pairs), shape=fit.precision.shape)

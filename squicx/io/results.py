@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from squicx import __version__
-from squicx.fit import EdgeList, Fit
+from squicx.fit import EdgeList, Fit, with_bootstrap
 from squicx.graph.communities import group_labels
 from squicx.graph.nodes import NodeTable, bridge_strengths, node_table
 from squicx.io.atomic import Content, Folder, check_folder, json_text, write_csv, write_files
@@ -101,7 +101,8 @@ def write_results(
             edges,
             extras=extras,
             command=command,
-            groups=labels,
+            nodes=nodes,
+            node_columns=own,
             annotations=annotations,
             selection=selection,
             tests=tests,
@@ -110,6 +111,27 @@ def write_results(
         )
     files["summary.json"] = json_text(record | extras)
     return write_files(folder, files, obsolete=EARLIER_FILES)
+
+
+def save(
+    fit: Fit,
+    folder: Folder,
+    exports: bool,
+    bootstrap: Any,
+    data_name: str | None,
+    scores: Any = None,
+) -> None:
+    """What `Fit.save` and `Choice.save` do."""
+    summary = {} if data_name is None else {"data_name": str(data_name)}
+    if bootstrap is not None:
+        fit = with_bootstrap(fit, bootstrap)
+        summary |= bootstrap_facts(bootstrap.attrs)
+    write_results(fit, folder, summary=summary, scores=scores, exports=exports)
+
+
+def bootstrap_facts(attrs: Mapping[str, Any]) -> dict[str, Any]:
+    """What summary.json keeps of a bootstrap."""
+    return {k: attrs[k] for k in ("resamples", "subsamples", "chance_frequency") if k in attrs}
 
 
 def _own_columns(
@@ -147,6 +169,7 @@ def _summary(
     optional = {
         "covariates": fit.covariates,
         "warnings": " ".join(fit.warnings),
+        "shortfalls": [*fit.shortfalls],
         "command": command,
         "selection": selection,
         "tests": tests,

@@ -1,6 +1,7 @@
 """`squicx.select`."""
 
 import math
+import os
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -52,6 +53,19 @@ class Choice:
     reason: str
     status: str = "finished"
     noise_edges: float = math.nan
+
+    def save(
+        self,
+        folder: str | os.PathLike[str],
+        *,
+        exports: bool = True,
+        bootstrap: Any = None,
+        data_name: str | None = None,
+    ) -> None:
+        """As `Fit.save`, with the score of each penalty in summary.json and the report."""
+        from squicx.io.results import save
+
+        save(self.fit, folder, exports, bootstrap, data_name, self)
 
     def __repr__(self) -> str:
         lines = [self.reason, f"{'alpha':>10} {'edges':>10} {self.criterion:>14}"]
@@ -152,7 +166,10 @@ def choose(
         search.free_edges, search.noise_edges, criterion
     )
     session.examine(choice.fit)
-    return choice, search.complaints()
+    choice.fit.reason = choice.reason
+    if complaints := search.complaints():
+        choice.fit.shortfalls = (" ".join(["The search for a penalty fell short.", *complaints]),)
+    return choice, complaints
 
 
 def _conclude(search: Search) -> Choice:
