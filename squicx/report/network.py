@@ -15,7 +15,7 @@ from squicx.graph.communities import communities, is_quick
 from squicx.graph.communities import group_labels as group_labels
 from squicx.protocol.sparse import mirrored
 from squicx.protocol.types import Array
-from squicx.report.colours import CATEGORIES, UNGROUPED
+from squicx.report.colours import CATEGORIES, UNGROUPED, category
 from squicx.report.layout import positions, spacing
 from squicx.report.words import counted
 
@@ -53,7 +53,7 @@ class Network:
         return min(0.3 / np.sqrt(max(len(self.variables), 1)), 0.028)
 
     def community_colours(self) -> list[str]:
-        return [CATEGORIES[k % len(CATEGORIES)] if k >= 0 else UNGROUPED for k in self.community]
+        return [category(k) if k >= 0 else UNGROUPED for k in self.community]
 
     def _edge_weights(self) -> Array:
         """How boldly to draw each edge, from 0 to 1."""
@@ -66,7 +66,7 @@ class Network:
 
     def edge_opacities(self) -> Array:
         """The more edges there are, the more the weak ones fade."""
-        faintest = np.clip(20 * max(len(self.edges.rows), 1) ** -0.65, 0.06, 0.4)
+        faintest = np.clip(20 * max(len(self.edges.rows), 1) ** -0.55, 0.18, 0.45)
         return faintest + (0.8 - faintest) * self._edge_weights() ** 1.5
 
 
@@ -75,7 +75,10 @@ def hubs(edges: EdgeList, size: int) -> Array:
     return np.lexsort((-edges.strengths(size), -edges.degrees(size)))
 
 
-def drawn_network(edges: EdgeList, size: int, max_nodes: int = MAX_NODES) -> Network:
+def drawn_network(
+    edges: EdgeList, size: int, max_nodes: int = MAX_NODES, *, community: Array | None = None
+) -> Network:
+    """`community` is that of every variable, if it is known already."""
     degrees, ranking = edges.degrees(size), hubs(edges, size)
     n_linked = int(np.count_nonzero(degrees))
     variables = ranking if size <= min(_SMALL, max_nodes) else ranking[:n_linked]
@@ -84,11 +87,9 @@ def drawn_network(edges: EdgeList, size: int, max_nodes: int = MAX_NODES) -> Net
     inside = renumbered(edges, variables, size)
     drawn = _strongest(inside, len(variables), _EDGES_PER_NODE * max(max_nodes, MAX_NODES))
     # The whole graph's, as in the table of nodes, unless that has none.
-    community = (
-        communities(edges, size)[variables]
-        if is_quick(edges)
-        else communities(drawn, len(variables))
-    )
+    if community is None and is_quick(edges):
+        community = communities(edges, size)
+    community = communities(drawn, len(variables)) if community is None else community[variables]
     caption = _caption(size, n_linked, len(variables), len(edges.rows), len(drawn.rows))
     points = positions(drawn, community)
     return Network(variables, drawn, community, points, degrees[variables], caption)

@@ -60,6 +60,14 @@ def shown(value: Any) -> str:
     return "" if value is None else str(value)
 
 
+def _working_folder() -> str:
+    """Where the command was given, unless that folder is gone. Its name need not be UTF-8."""
+    try:
+        return str(Path.cwd()).encode(errors="replace").decode()
+    except OSError:
+        return ""
+
+
 @cache
 def _environment() -> jinja2.Environment:
     environment = jinja2.Environment(
@@ -71,5 +79,5 @@ def _environment() -> jinja2.Environment:
     )
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     environment.filters.update(shown=shown, clipped=clipped, counted=counted)
-    environment.globals.update(version=__version__, colours=colours)
+    environment.globals.update(version=__version__, working_folder=_working_folder, colours=colours)
     return environment

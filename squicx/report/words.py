@@ -8,7 +8,8 @@ import numpy as np
 
 from squicx.fit import EdgeList, Fit
 from squicx.problem.penalty import Alpha, Penalty, penalty_level
-from squicx.problem.samples import counted
+from squicx.problem.samples import counted, listed
+from squicx.report.uncertainty import Doubt
 from squicx.runtime.status import Status
 
 
@@ -27,8 +28,51 @@ def _capitalised(text: str) -> str:
 def penalty_text(alpha: Alpha) -> str:
     if (level := penalty_level(alpha)) is None:
         return "set for each pair"
-    has_exceptions = isinstance(alpha, Penalty) and (alpha.pairs or alpha.entries is not None)
-    return f"{level:.4g}" + (" (some pairs have their own)" if has_exceptions else "")
+    if level == math.inf:
+        return "none, on a given graph"
+    return f"{level:.4g}" + (" (some pairs have their own)" if _has_exceptions(alpha) else "")
+
+
+def _has_exceptions(alpha: Alpha) -> bool:
+    return isinstance(alpha, Penalty) and (bool(alpha.pairs) or alpha.entries is not None)
+
+
+def page_title(fit: Fit, data_name: str | None) -> str:
+    size = counted(len(fit.names), "variable")
+    return f"{method_name(fit)} network of {clipped(data_name, 120) if data_name else size}"
+
+
+def data_text(fit: Fit, name: str | None, description: str) -> str:
+    """Data that have no name are known by their variables."""
+    if name and description:
+        return f"{name}. {description}"
+    some = listed(clipped(variable, 40) for variable in fit.names)
+    samples = f"{counted(fit.n_samples, 'sample')} of" if fit.n_samples else "The covariance of"
+    return " ".join(filter(None, [name and f"{name}.", f"{samples} {some}.", description]))
+
+
+def penalty_origin(fit: Fit, reason: str, is_tested: bool) -> str:
+    """`reason` is that of the search, if one chose the penalty."""
+    if reason:
+        return f"Chosen from the data: {reason}"
+    if is_tested:
+        return "None was chosen. The edges are those that passed a test, with a refit's weights."
+    if penalty_level(fit.alpha) == math.inf:
+        return "None was chosen. The graph was given, and only its weights were estimated."
+    return f"It was given, and not chosen by a criterion: alpha {penalty_text(fit.alpha)}."
+
+
+def stability_text(n_edges: int, doubt: Doubt | None, facts: Mapping[str, Any]) -> str:
+    """`facts` may have the number of `resamples`."""
+    if doubt is None:
+        return ""
+    count, sentences = len(doubt.ranking), []
+    if doubt.column == "frequency" and facts.get("resamples"):
+        sentences.append(f"The bootstrap has {counted(facts['resamples'], 'resample')}.")
+    if not count:
+        return " ".join([*sentences, f"There is no edge {doubt.phrase}."])
+    sentences.append(f"Edges {doubt.phrase} are drawn dashed: {count:,} of the {n_edges:,}.")
+    return " ".join(sentences)
 
 
 def size_text(fit: Fit) -> str:
@@ -55,6 +99,8 @@ def what_was_fitted(fit: Fit, edges: EdgeList, tests: Mapping[str, Any], is_chos
     if level == math.inf:
         how = "on the edges that passed their tests" if tests else "on a given graph"
     text = f"{_capitalised(fit.method_object.title)} was fitted to {size_text(fit)}, {how}. "
+    if tests and tests.get("status", "finished") != "finished":
+        return text + "The tests did not finish, so it has no edges. That says nothing of the data."
     if tests:
         text += f"{tests_text(fit, tests)} "
     if not found:
@@ -112,6 +158,6 @@ def fit_facts(fit: Fit) -> dict[str, str]:
 
 def fit_text(fit: Fit) -> str:
     lines = [*fit_facts(fit).items(), *(("note", note) for note in fit.notes)]
-    lines += [("warning", doubt) for doubt in fit.warnings]
+    lines += [("warning", doubt) for doubt in (*fit.shortfalls, *fit.warnings)]
     body = "".join(f"\n  {label:<7} {text}" for label, text in lines)
     return f"{method_name(fit)} fit of {size_text(fit)}{body}"

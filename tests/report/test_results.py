@@ -56,7 +56,7 @@ def test_stability_is_matched_by_pair_in_either_order(small_fit, tmp_path):
     )
     edges = pd.read_csv(tmp_path / "edges.csv")
     assert edges[columns[2:]].to_numpy().tolist() == [[1, -0.6, -0.4], [0.8, 0, 0.4], [0, 0, 0]]
-    assert "-0.60 to -0.40" in page(tmp_path)
+    assert "\N{MINUS SIGN}0.600 to \N{MINUS SIGN}0.400" in page(tmp_path)
 
 
 @pytest.mark.parametrize("scores", [[3, 1, np.inf], [np.inf] * 3, [2, 2, 2]])

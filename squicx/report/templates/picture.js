@@ -1,57 +1,83 @@
-// Draws nodes {id, name, x, y, size, colour} and edges {a, b, r, width, opacity} in an SVG element,
-// with zoom and pan. Names only ever go in as text.
+// Draws nodes {id, name, label, x, y, size, colour, tag} and edges {a, b, r, width, opacity, isDashed}
+// in an SVG element. Its look is all in attributes, so a copy of it is a whole file. Names only
+// ever go in as text.
+const [INK, MUTED] = ["{{ colours.INK }}", "{{ colours.MUTED }}"];
+const [POSITIVE, NEGATIVE] = ["{{ colours.POSITIVE }}", "{{ colours.NEGATIVE }}"];
+const FONT = "Helvetica, Arial, sans-serif";
+const ruler = document.createElement("canvas").getContext("2d");
+
+function textWidth(text, size) {
+  ruler.font = `${size}px ${FONT}`;
+  return ruler.measureText(text).width;
+}
+
+function setAttributes(element, attributes) {
+  for (const [name, value] of Object.entries(attributes)) {
+    element.setAttribute(name, typeof value === "number" ? Math.round(100 * value) / 100 : value);
+  }
+  return element;
+}
+
+function addShape(parent, tag, attributes = {}, text = "") {
+  const element = document.createElementNS(parent.namespaceURI, tag);
+  element.textContent = text;
+  return parent.appendChild(setAttributes(element, attributes));
+}
+
 class Picture {
-  constructor(svg, onPick) {
+  constructor(svg) {
     this.svg = svg;
-    this.onPick = onPick;
-    this.ruler = document.createElement("canvas").getContext("2d");
+    this.view = { x: 0, y: 0, width: 1, height: 1, zoom: 1 };
+    this.measure();
     this.show([], []);
-    this.listen();
-    new ResizeObserver(() => this.place()).observe(svg);
+    new ResizeObserver(() => {
+      // On paper the viewBox scales the picture as it was on the screen.
+      if (matchMedia("print").matches) return;
+      this.measure();
+      this.place();
+    }).observe(svg.parentElement);
   }
 
-  add(parent, tag, attributes = {}) {
-    const element = document.createElementNS(this.svg.namespaceURI, tag);
-    for (const [name, value] of Object.entries(attributes)) element.setAttribute(name, value);
-    return parent.appendChild(element);
+  measure() {
+    ({ clientWidth: this.width, clientHeight: this.height } = this.svg.parentElement);
+    this.svg.setAttribute("viewBox", `0 0 ${this.width} ${this.height}`);
   }
 
-  show(nodes, edges) {
+  // Nodes that are not among `lit` are dimmed. With a `centre`, so are all edges but its own.
+  show(nodes, edges, lit = null, centre = null) {
     this.svg.replaceChildren();
-    const [lines, discs, labels] = [0, 1, 2].map(() => this.add(this.svg, "g"));
-    this.labels = labels;
-    this.nodes = new Map(nodes.map((node) => [node.id, { ...node }]));
+    const lines = addShape(this.svg, "g");
+    const discs = addShape(this.svg, "g", { stroke: "white" });
+    const lettering = { "font-family": FONT, "text-anchor": "middle" };
+    // Drawing programs do not know paint-order, so the names' halos are a layer of their own.
+    const halo = { fill: "white", stroke: "white", "stroke-width": 3, "stroke-linejoin": "round" };
+    this.halos = addShape(this.svg, "g", { ...lettering, ...halo, opacity: 0.85, "aria-hidden": true });
+    this.labels = addShape(this.svg, "g", { ...lettering, fill: INK, class: "labels" });
+    Object.assign(this, { lit: lit && new Set(lit), centre });
+    this.nodes = new Map(nodes.map((node) => [node.id, node]));
+    const isLit = (id) => !lit || this.lit.has(id);
     // The strongest edges are drawn last, on top.
-    this.edges = edges.map((edge) => ({ ...edge })).reverse();
+    this.edges = [...edges].reverse();
     for (const edge of this.edges) {
-      edge.element = this.add(lines, "line", {
-        class: edge.r > 0 ? "positive" : "negative",
-        "stroke-width": `${edge.width}pt`,
-        "stroke-opacity": edge.opacity,
+      const { a, b, r, width, opacity, isDashed } = edge;
+      const stays = centre === null ? isLit(a) && isLit(b) : a === centre || b === centre;
+      edge.element = addShape(lines, "line", {
+        class: `${r > 0 ? "positive" : "negative"}${stays ? "" : " dim"}`,
+        stroke: r > 0 ? POSITIVE : NEGATIVE,
+        "stroke-width": width,
+        "stroke-opacity": stays ? opacity : 0.05,
+        ...(isDashed && { "stroke-dasharray": `${3 + width} ${3 + width / 2}` }),
       });
     }
-    for (const node of this.nodes.values()) {
-      node.element = this.add(discs, "circle", { fill: node.colour, "data-id": node.id });
-      this.add(node.element, "title").textContent = node.name;
+    for (const node of nodes) {
+      node.element = addShape(discs, "circle", {
+        fill: node.colour,
+        ...(!isLit(node.id) && { class: "dim", opacity: 0.16 }),
+        ...(node.id === centre && { class: "chosen", stroke: INK, "stroke-width": 2.5 }),
+      });
+      addShape(node.element, "title", {}, node.name);
     }
-    this.highlight(null);
-    this.frame([...this.nodes.keys()]);
-  }
-
-  // Dim all but `ids`. With a `centre`, only its own edges stay lit.
-  highlight(ids, centre = null) {
-    this.lit = ids && new Set(ids);
-    this.centre = centre;
-    for (const node of this.nodes.values()) {
-      node.element.classList.toggle("dim", ids !== null && !this.lit.has(node.id));
-      node.element.classList.toggle("chosen", node.id === centre);
-    }
-    for (const { a, b, element } of this.edges) {
-      const isOwn = a === centre || b === centre;
-      const stays = !ids || isOwn || (centre === null && this.lit.has(a) && this.lit.has(b));
-      element.classList.toggle("dim", !stays);
-      element.classList.toggle("lit", isOwn);
-    }
+    this.place();
   }
 
   frame(ids) {
@@ -66,99 +92,95 @@ class Picture {
     this.place();
   }
 
-  // Pixels to a unit of the layout.
-  get scale() {
-    const { width, height, zoom } = this.view;
-    const fit = Math.min((this.svg.clientWidth - 90) / width, (this.svg.clientHeight - 90) / height);
-    return zoom * Math.max(fit, 1);
+  // A step in the layout as one on the screen, or back. An upright screen turns the wide layout.
+  turned(dx, dy) {
+    return this.height > this.width ? [dy, dx] : [dx, -dy];
   }
 
-  // Zoom, keeping the point that is (dx, dy) pixels from the middle where it is.
-  zoom(factor, dx = 0, dy = 0) {
-    const before = this.scale;
+  // Pixels to a unit of the layout.
+  get scale() {
+    const [across, down] = this.turned(this.view.width, this.view.height).map(Math.abs);
+    const margin = Math.min(90, 0.17 * this.width);
+    const fit = Math.min((this.width - margin) / across, (this.height - 90) / down);
+    return this.view.zoom * Math.max(fit, 1);
+  }
+
+  // Move a node or the view's middle by some pixels.
+  shift(point, right, down) {
+    const [dx, dy] = this.turned(right / this.scale, down / this.scale);
+    point.x += dx;
+    point.y += dy;
+  }
+
+  // Zoom, keeping the point at (left, top) where it is.
+  zoom(factor, left = this.width / 2, top = this.height / 2) {
+    const [right, down] = [left - this.width / 2, top - this.height / 2];
+    this.shift(this.view, right, down);
     this.view.zoom = Math.min(Math.max(this.view.zoom * factor, 0.15), 60);
-    this.view.x += dx / before - dx / this.scale;
-    this.view.y -= dy / before - dy / this.scale;
-    this.place();
+    this.shift(this.view, -right, -down);
+  }
+
+  // The nearest node whose rim is within `reach` pixels.
+  nodeAt(left, top, reach) {
+    let found = null;
+    for (const node of this.nodes.values()) {
+      const gap = Math.hypot(node.left - left, node.top - top) - node.radius;
+      if (gap <= reach) [found, reach] = [node, gap];
+    }
+    return found;
   }
 
   place() {
-    const { clientWidth: width, clientHeight: height } = this.svg;
     const scale = this.scale;
     for (const node of this.nodes.values()) {
-      node.left = width / 2 + (node.x - this.view.x) * scale;
-      node.top = height / 2 - (node.y - this.view.y) * scale;
+      const [right, down] = this.turned(node.x - this.view.x, node.y - this.view.y);
+      node.left = this.width / 2 + right * scale;
+      node.top = this.height / 2 + down * scale;
       // Nodes grow more slowly than the gaps between them.
       node.radius = Math.min(2 * node.size * Math.min(scale, 4 * scale ** 0.75), 20);
-      node.element.setAttribute("cx", node.left);
-      node.element.setAttribute("cy", node.top);
-      node.element.setAttribute("r", node.radius);
+      setAttributes(node.element, { cx: node.left, cy: node.top, r: node.radius });
     }
     for (const { a, b, element } of this.edges) {
       const [from, to] = [this.nodes.get(a), this.nodes.get(b)];
-      element.setAttribute("x1", from.left);
-      element.setAttribute("y1", from.top);
-      element.setAttribute("x2", to.left);
-      element.setAttribute("y2", to.top);
+      setAttributes(element, { x1: from.left, y1: from.top, x2: to.left, y2: to.top });
     }
-    this.placeLabels(width, height);
+    this.placeLabels();
   }
 
-  // Name as many nodes as there is room for, hubs first.
-  placeLabels(width, height) {
+  // Write the communities' numbers, and then as many names as there is room for, hubs first.
+  placeLabels() {
     const visible = [...this.nodes.values()]
       .filter((node) => !this.lit || this.lit.has(node.id))
-      .filter(({ left, top }) => left > 0 && left < width && top > 0 && top < height)
+      .filter(({ left, top }) => left > 0 && left < this.width && top > 0 && top < this.height)
       .sort((one, other) => (other.id === this.centre) - (one.id === this.centre));
-    const size = visible.length <= 30 ? 14 : 11;
-    const gap = visible.length <= 120 ? 1 : 26;
-    this.ruler.font = `${size}px ${getComputedStyle(this.svg).fontFamily}`;
-    this.labels.replaceChildren();
+    const isCrowded = visible.length > 120;
+    const size = visible.length <= 30 && this.width > 500 ? 14 : isCrowded ? 11 : 12;
     const taken = [];
-    for (const node of visible) {
-      const text = node.name.length > 28 ? `${node.name.slice(0, 27)}…` : node.name;
-      const half = this.ruler.measureText(text).width / 2;
-      const x = Math.min(Math.max(node.left, half + 3), width - half - 3);
-      const isFree = (y) =>
-        taken.every((box) => Math.abs(box.x - x) > box.half + half + gap || Math.abs(box.y - y) > size + gap);
-      const above = node.top - node.radius - 4;
-      const y = (gap > 1 ? [above] : [above, node.top + node.radius + size]).find(isFree);
-      if (y === undefined) continue;
-      taken.push({ x, y, half });
-      this.add(this.labels, "text", { x, y, "font-size": size }).textContent = text;
-    }
-  }
-
-  listen() {
-    const svg = this.svg;
-    let drag = null;
-    svg.tabIndex = 0;
-    svg.addEventListener("pointerdown", (event) => {
-      drag = { x: event.clientX, y: event.clientY, view: { ...this.view } };
-      this.dragged = false;
-    });
-    addEventListener("pointermove", (event) => {
-      if (!drag) return;
-      const [dx, dy] = [event.clientX - drag.x, event.clientY - drag.y];
-      this.dragged ||= Math.hypot(dx, dy) > 4;
-      if (!this.dragged) return;
-      this.view.x = drag.view.x - dx / this.scale;
-      this.view.y = drag.view.y + dy / this.scale;
-      this.place();
-    });
-    for (const type of ["pointerup", "pointercancel"]) addEventListener(type, () => (drag = null));
-    svg.addEventListener("click", ({ target }) => {
-      if (!this.dragged) this.onPick(target.dataset.id ? Number(target.dataset.id) : null);
-    });
-    const onWheel = (event) => {
-      // Until the picture is clicked, the wheel scrolls the page.
-      if (document.activeElement !== svg && !event.ctrlKey) return;
-      event.preventDefault();
-      const box = svg.getBoundingClientRect();
-      const pixels = event.deltaY * (event.deltaMode ? 30 : 1);
-      const [dx, dy] = [event.clientX - box.x - box.width / 2, event.clientY - box.y - box.height / 2];
-      this.zoom(Math.exp(-pixels / 400), dx, dy);
+    const isFree = ({ x, y, half }, gap) =>
+      taken.every((box) => Math.abs(box.x - x) > box.half + half + gap || Math.abs(box.y - y) > size + gap);
+    const coversNode = ({ x, y, half }) =>
+      visible.some(({ left, top, radius }) => Math.abs(left - x) < half + radius && Math.abs(top - y) < size / 2 + radius);
+    this.labels.replaceChildren();
+    const write = (box, text, look = {}) => {
+      taken.push(box);
+      addShape(this.labels, "text", { x: box.x, y: box.y + 0.35 * size, "font-size": size, ...look }, text);
     };
-    svg.addEventListener("wheel", onWheel, { passive: false });
+    const tags = new Set();
+    for (const { left: x, top: y, tag } of this.lit ? [] : visible) {
+      const box = { x, y, half: 10 };
+      if (!tag || tags.has(tag) || !isFree(box, 1)) continue;
+      tags.add(tag);
+      write(box, tag, { class: "tag", "font-size": 14, "font-weight": "bold" });
+    }
+    for (const { left, top, radius, label } of visible) {
+      const half = textWidth(label, size) / 2;
+      const [up, aside] = [radius + size / 2 + 2, radius + half + 3];
+      const steps = isCrowded ? [[0, -up - 6]] : [[0, -up], [0, up], [aside, 0], [-aside, 0]];
+      const free = steps
+        .map(([dx, dy]) => ({ x: Math.min(Math.max(left + dx, half + 3), this.width - half - 3), y: top + dy, half }))
+        .filter((box) => isFree(box, isCrowded ? 26 : 1));
+      if (free.length) write(free.find((box) => !coversNode(box)) ?? free[0], label);
+    }
+    this.halos.replaceChildren(...this.labels.cloneNode(true).children);
   }
 }
