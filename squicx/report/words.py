@@ -46,7 +46,7 @@ def data_text(fit: Fit, name: str | None, description: str) -> str:
     """Data that have no name are known by their variables."""
     if name and description:
         return f"{name}. {description}"
-    some = listed(clipped(variable, 40) for variable in fit.names)
+    some = listed([*(clipped(variable, 40) for variable in fit.names[:5]), *fit.names[5:]], 5)
     samples = f"{counted(fit.n_samples, 'sample')} of" if fit.n_samples else "The covariance of"
     return " ".join(filter(None, [name and f"{name}.", f"{samples} {some}.", description]))
 
