@@ -1,7 +1,7 @@
 """How the page names, explains and writes the columns of edges and nodes."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from squicx.report.render import shown
 from squicx.report.words import clipped
@@ -66,12 +66,10 @@ def column(name: str) -> Column:
     return _KNOWN.get(name) or Column(heading[:1].upper() + heading[1:])
 
 
-def written(value: Any, form: str) -> str:
+def written(value: float, form: str) -> str:
     """No number that is not zero reads as zero, and no share is rounded up to a threshold."""
-    if isinstance(value, str):
-        return value
     if not math.isfinite(value) or form == "plain":
-        return shown(value).replace("-", MINUS)
+        return shown(round(value) if 1e3 <= abs(value) < 1e15 else value).replace("-", MINUS)
     if form == "share":
         return "<1%" if 0 < value < 0.01 else f"{math.floor(100 * value + 1e-9)}%"
     sign, size = MINUS if value < 0 else "+" if value and form == "signed" else "", abs(value)

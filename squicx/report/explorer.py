@@ -145,7 +145,7 @@ class Explorer:
             counts = Counter(filter(None, values[:n_drawn]))
             has_classes = len(counts) <= max(counts.total() // 2, _FEW_LEVELS)
             if counts and (name == "group" or (has_classes and len(counts) < counts.total())):
-                found.append(_by_class(name, values, counts))
+                found.append(_by_class(name, values, counts, group_colours([*map(str, texts)])))
         has_groups = bool(found) and found[0]["key"] == "group"
         found.insert(int(has_groups), self._by_community(variables, labels))
         return found
@@ -165,9 +165,11 @@ class Explorer:
         return {"key": "community", "heading": "Community", "levels": levels, "codes": codes}
 
 
-def _by_class(name: str, values: list[str], counts: Counter[str]) -> dict[str, Any]:
+def _by_class(
+    name: str, values: list[str], counts: Counter[str], colours: Mapping[str, str]
+) -> dict[str, Any]:
+    """`colours` are those of the largest classes in the matplotlib figures."""
     labels = sorted(label for label, _ in counts.most_common(_MOST_LEVELS))
-    colours = group_colours([label for label in values if label in labels])
     spare = (category(k) for k in range(len(colours), 2 * _MOST_LEVELS))
     levels = [
         {"label": clipped(label, _TEXT_WIDTH), "colour": colours.get(label) or next(spare)}

@@ -1,6 +1,7 @@
 """Variables' names as the page shows them."""
 
 from bisect import bisect_left
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
 
@@ -9,7 +10,7 @@ import numpy as np
 from squicx.protocol.types import Array
 from squicx.report.words import clipped
 
-_SYMBOL_WIDTH = 30
+_SYMBOL_WIDTH, _CONTEXT = 30, 16
 
 
 def with_symbols(names: list[str], annotations: Mapping[str, Array]) -> list[str]:
@@ -25,18 +26,19 @@ def with_symbols(names: list[str], annotations: Mapping[str, Array]) -> list[str
 def shortened(names: Sequence[str], width: int) -> list[str]:
     """Names of about `width` characters at most, which still differ from each other.
 
-    A survey's questions often share a long opening. Those lose their middle, and not their end.
+    A survey's questions often share a long opening. Those lose that, and not their end.
     """
     long = sorted((k for k, name in enumerate(names) if len(name) > width), key=names.__getitem__)
     shared = dict.fromkeys(long, 0)
     for one, other in pairwise(long):
         length = _shared_length(names[one], names[other])
         shared[one], shared[other] = max(shared[one], length), length
-    short, seen = [*names], dict[str, int]()
-    for k in long:
-        text = _around(names[k], shared[k], width)
-        seen[text] = count = seen.get(text, 0) + 1
-        short[k] = text if count == 1 else f"{text} [{count}]"
+    tails = {k: _around(names[k], shared[k], width, head=0) for k in long}
+    short, alike, seen = [*names], Counter(tails.values()), Counter[str]()
+    for k, tail in tails.items():
+        text = tail if alike[tail] == 1 else _around(names[k], shared[k], width, head=width // 3)
+        seen[text] += 1
+        short[k] = text if seen[text] == 1 else f"{text} [{seen[text]}]"
     return short
 
 
@@ -45,10 +47,13 @@ def _shared_length(one: str, other: str) -> int:
     return bisect_left(range(most), True, key=lambda k: one[: k + 1] != other[: k + 1])
 
 
-def _around(name: str, place: int, width: int) -> str:
-    """The name's start, and the word at `place` with what follows it."""
-    head = width // 4
-    if place < width - head:
+def _around(name: str, place: int, width: int, head: int) -> str:
+    """`head` characters of the name's start, and the word at `place` with what follows it."""
+    if place < width // 2:
         return clipped(name, width)
-    word = max(name.rfind(" ", 0, place) + 1, place - head)
-    return clipped(f"{name[:head]}…{name[min(word, len(name) - (width - head - 1)) :]}", width)
+    # Where little follows that word, some of those before it come too.
+    earliest = max(min(place - width // 4, len(name) - _CONTEXT), place - (width - head - 3), head)
+    word = name.rfind(" ", 0, place) + 1
+    if len(name) - word < _CONTEXT:
+        word = name.find(" ", earliest, word) + 1
+    return clipped(f"{name[:head]}…{name[max(word, earliest) :]}", width)

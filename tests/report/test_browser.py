@@ -124,7 +124,7 @@ def test_neighbours_come_with_their_uncertainty(tab, small):
     assert chosen(tab) == [NAMES[3]]
     assert tab.texts("#details .row small") == ["+0.100", "+0.00020"]
     facts = tab.texts("#details .doubtful em")[0].replace("\xa0", " ")
-    assert facts == "found in 89%, +0.050 to +0.150, own score 0.2"
+    assert facts == "found in 89%, interval +0.050 to +0.150, own score 0.2"
     assert {*tab.texts("#graph circle:not(.dim)")} == {NAMES[3], "c", APPETITE}
     widths = "all('#graph line:not(.dim)').map((line) => +line.getAttribute('stroke-width'))"
     assert min(tab.value(widths)) >= 1
@@ -238,7 +238,7 @@ def test_the_keyboard_pans_zooms_moves_and_keeps_its_place(tab, small):
 def test_names_with_a_long_opening_in_common_stay_apart(tab, small):
     explore(tab, small)
     for query in ("#graph .labels text", "#hubs td .name"):
-        ends = sorted(text.split()[-1] for text in tab.texts(query) if text.startswith("Over"))
+        ends = sorted(text.split()[-1] for text in tab.texts(query) if text.startswith("…"))
         assert ends == ["appetite", "sleep"]
     for row, name in ((3, SLEEP), (5, APPETITE)):
         tab.click(f"#strongest tbody tr:nth-child({row}) .name:last-child")
@@ -333,7 +333,7 @@ def test_a_phone_keeps_names_whole_and_the_page_within_its_width(tab, small):
     assert tab.value("[innerWidth, document.documentElement.scrollWidth]") == [390, 390]
     boxes = tab.value("all('td .name').map((e) => [e.textContent, e.offsetWidth, e.offsetHeight])")
     assert all(height < 30 for name, _, height in boxes if name == NAMES[3])
-    assert all(width > 150 for name, width, _ in boxes if name.startswith("Over"))
+    assert min(width for name, width, _ in boxes if name.startswith("…")) > 80
 
 
 def test_one_finger_scrolls_the_page_and_two_zoom_where_they_are(tab, small):

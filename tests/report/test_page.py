@@ -34,10 +34,12 @@ def test_a_shortened_name_keeps_the_part_that_tells_it_apart():
     opening, closing = "How often, in the last two weeks: ", " - please tick one box on every line"
     names = [f"{opening}{topic}{closing}" for topic in ("sleep", "appetite")] + ["x" * 40]
     assert shortened(names, 24) == [
-        "How of…sleep - please t…",
-        "How of…appetite - pleas…",
+        "…sleep - please tick on…",
+        "…appetite - please tick…",
         "x" * 23 + "…",
     ]
+    waves = [f"{when} {name}" for when in ("Before", "After") for name in names[:2]]
+    assert shortened(waves, 24)[1:3] == ["Before H…appetite - ple…", "After Ho…sleep - please…"]
 
 
 @pytest.mark.parametrize(

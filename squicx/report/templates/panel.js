@@ -27,7 +27,7 @@ function edgeFacts(edge) {
   const text = ({ values, form }) => written(values[edge], form);
   const [lower, upper] = ["lower", "upper"].map((key) => edgeColumns.get(key));
   return data.columns.filter(text).flatMap((column) => {
-    if (column === lower && upper) return [`${text(lower)} to ${text(upper)}`];
+    if (column === lower && upper) return [`interval ${text(lower)} to ${text(upper)}`];
     return column === upper && lower ? [] : [`${column.heading.toLowerCase()} ${text(column)}`];
   });
 }

@@ -65,14 +65,14 @@ class Picture {
         class: `${r > 0 ? "positive" : "negative"}${stays ? "" : " dim"}`,
         stroke: r > 0 ? POSITIVE : NEGATIVE,
         "stroke-width": width,
-        "stroke-opacity": stays ? opacity : 0.05,
+        "stroke-opacity": stays ? opacity : edges.length > 100 ? 0.06 : 0.16,
         ...(isDashed && { "stroke-dasharray": `${3 + width} ${3 + width / 2}` }),
       });
     }
     for (const node of nodes) {
       node.element = addShape(discs, "circle", {
         fill: node.colour,
-        ...(!isLit(node.id) && { class: "dim", opacity: 0.16 }),
+        ...(!isLit(node.id) && { class: "dim", opacity: 0.25 }),
         ...(node.id === centre && { class: "chosen", stroke: INK, "stroke-width": 2.5 }),
       });
       addShape(node.element, "title", {}, node.name);
@@ -166,11 +166,12 @@ class Picture {
       addShape(this.labels, "text", { x: box.x, y: box.y + 0.35 * size, "font-size": size, ...look }, text);
     };
     const tags = new Set();
-    for (const { left: x, top: y, tag } of this.lit ? [] : visible) {
-      const box = { x, y, half: 10 };
+    for (const { left, top, radius, tag } of this.lit ? [] : visible) {
+      // A number would hide a small node, so there it goes above.
+      const box = { x: left, y: radius < 5 ? top - radius - 7 : top, half: 10 };
       if (!tag || tags.has(tag) || !isFree(box, 1)) continue;
       tags.add(tag);
-      write(box, tag, { class: "tag", "font-size": 14, "font-weight": "bold" });
+      write(box, tag, { class: "tag", "font-size": this.width > 500 ? 14 : 11, "font-weight": "bold" });
     }
     for (const { left, top, radius, label } of visible) {
       const half = textWidth(label, size) / 2;
