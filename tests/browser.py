@@ -13,6 +13,8 @@ IS_AVAILABLE = CHROMIUM is not None and os.name == "posix"
 _FLAGS = [
     *("--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"),
     *("--disable-background-networking", "--disable-component-update", "--remote-debugging-pipe"),
+    # These keep one process for all pages, which is much quicker.
+    "--disable-features=BackForwardCache,RenderDocument,ProactivelySwapBrowsingInstance",
     # Chromium does not start as root with its sandbox.
     *(["--no-sandbox"] if hasattr(os, "geteuid") and os.geteuid() == 0 else []),
 ]
@@ -89,11 +91,9 @@ class Browser:
         screen = {"width": width, "height": height, "deviceScaleFactor": 1, "mobile": is_phone}
         self.send("Emulation.setDeviceMetricsOverride", **screen)
         self.send("Emulation.setTouchEmulationEnabled", enabled=is_phone, maxTouchPoints=2)
-        # From the same address, the page would come back as it was left.
-        self.send("Page.navigate", url="about:blank")
-        self.wait_for("Page.loadEventFired")
         self.events.clear()
-        self.send("Page.navigate", url=path.as_uri())
+        # From the same address, the page would come back as it was left.
+        self.send("Page.navigate", url=f"{path.as_uri()}?{self._count}")
         self.wait_for("Page.loadEventFired")
         self.settle()
 
