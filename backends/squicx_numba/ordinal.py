@@ -61,7 +61,7 @@ def _table(left: Array, right: Array, height: int, width: int) -> Array:
     """Counts by the two levels. A last row and column count the gaps."""
     counts = np.zeros((height + 1) * (width + 1), np.int64)
     for row in range(len(left)):
-        cell = min(np.int64(left[row]), height) * (width + 1) + min(np.int64(right[row]), width)
+        cell = min(int(left[row]), height) * (width + 1) + min(int(right[row]), width)
         counts[np.uint64(cell)] += 1
     table = np.empty((height + 1, width + 1))
     for a in range(height + 1):

@@ -100,7 +100,7 @@ def _draw_profiles(ax: "Axes", profiles: Mapping[str, "pd.Series"]) -> None:
     ax.set_yticks(range(len(values)), [])
     ax.set_ylim(len(values) - 0.4, -0.6)
     ax.locator_params(axis="x", nbins=3)
-    ax.ticklabel_format(axis="x", scilimits=(-2, 5), useMathText=True)
+    ax.tick_params(axis="x", labelsize=8)
     ax.grid(axis="y", color=UNGROUPED, lw=0.4, alpha=0.6)
     ax.tick_params(axis="y", length=0)
     ax.spines[["top", "right"]].set_visible(False)
@@ -148,7 +148,7 @@ def plot_intervals(
     elif not is_named:
         ax.set_ylabel(f"{count:,} pairs")
     ax.spines[["top", "right"]].set_visible(False)
-    ax.legend(frameon=False, loc="best")
+    ax.legend(frameon=False, loc="lower right")
     return ax
 
 

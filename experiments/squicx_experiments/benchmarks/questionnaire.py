@@ -26,7 +26,7 @@ from squicx_experiments.findings import columns
 from squicx_experiments.study import Study
 
 _SCRIPT = Path(__file__).parent / "peer_scripts" / "questionnaire.R"
-_AS_QGRAPH = {"refit": False, "alphas": 100, "refine": False, "extend": False}
+_AS_QGRAPH: dict[str, Any] = {"refit": False, "alphas": 100, "refine": False, "extend": False}
 # Where a generated variable is cut into six levels, in standard deviations.
 _CUTS = (-1.5, -0.9, -0.3, 0.3, 1.0)
 
