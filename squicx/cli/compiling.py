@@ -76,7 +76,7 @@ def jobs(backend: Any) -> Iterator[Job]:
         fit = partial(glasso, filled if name == "block" else medium, alpha=0.17, solver=solver)
         yield f"large networks with solver={name}", fit
     yield "edge tests", partial(squicx.edge_tests, medium)
-    yield "ordinal data", partial(squicx.correlation_matrix, small.round(), "polychoric")
+    yield "ordinal data", partial(squicx.correlation_matrix, small > 0, "polychoric")
     yield "sparse grids", _approximate
     yield "sparse Cholesky factors", _factorise_a_chain
 

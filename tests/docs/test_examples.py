@@ -40,6 +40,8 @@ LARGEST |= {"compare": 4, "stability": 10}
 SMALLER = {"size=paper": "size=smoke", "workloads.float32=khan": "workloads.float32=clu100"}
 SMALLER_PYTHON = {"p=300, n=700": "p=40, n=700", "20_000": "1_200", "resamples=50": "resamples=5"}
 SMALLER_PYTHON |= {"permutations=500": "permutations=5", "resamples=200": "resamples=10"}
+SMALLER_PYTHON |= {"resamples=1000, reselect": "resamples=2, reselect"}
+SMALLER_PYTHON |= {"answers, choice, resamples=1000": "answers, choice, resamples=10"}
 # Other tests run these at smoke size and check the answers, so a bare one is only composed here.
 STUDIES_RUN_ELSEWHERE = [
     f"+experiment={name}" for name in ("ddsg", "lda", "forecast", "parcellation")
@@ -94,7 +96,13 @@ def write_scan(path):
     nibabel.freesurfer.write_annot("lh.aparc.annot", scan.atlas + 1, colours, [*"uabc"])
 
 
+def write_answers(path):
+    items = table(4).round().clip(-2, 3).set_axis(["A1", "A2", "O4", "O5"], axis=1) + 3
+    items.assign(gender=1 + np.arange(120) % 2).to_csv(path, index=False)
+
+
 STAND_INS = {
+    "bfi.csv": write_answers,
     "genes.csv": write_genes,
     "survey.csv": write_survey,
     "lh.func.gii": write_scan,

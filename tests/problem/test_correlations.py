@@ -55,7 +55,7 @@ def expected(values, correlation):
         (name, gaps)
         for name in BUILT_IN["correlation"]
         for gaps in (0, 3, 9)
-        if name != "clr" or not gaps
+        if name != "polychoric" and (name != "clr" or not gaps)  # pandas has no polychoric.
     ],
 )
 def test_every_view_of_the_source_agrees_with_pandas(correlation, gaps, store, monkeypatch):
