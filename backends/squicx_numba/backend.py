@@ -15,6 +15,8 @@ from squicx_numba import (
     inversion,
     joint,
     local_inverse,
+    nearby,
+    ordinal,
     pair_lists,
     products,
     stand_ins,
@@ -49,6 +51,7 @@ class NumbaBackend:
     dense_sweeps = staticmethod(stand_ins.dense_sweeps)
     sparse_sweep = staticmethod(columns_sparse.sparse_sweep)
     solve_small = staticmethod(stand_ins.solve_small)
+    solve_nearby = staticmethod(nearby.solve_nearby)
     approximate_inverse = staticmethod(inversion.approximate_inverse)
     dense_inverse = staticmethod(inversion.dense_inverse)
     newton_direction = staticmethod(descent.newton_direction)
@@ -60,3 +63,4 @@ class NumbaBackend:
     joint_sweeps = staticmethod(joint.JointSweeps)
     local_inverse = staticmethod(local_inverse.local_inverse)
     evaluate_grid = staticmethod(grids.evaluate_grid)
+    latent_correlations = staticmethod(ordinal.latent_correlations)

@@ -10,7 +10,8 @@ method: glasso            # glasso or concord
 standardize: true         # penalise on the correlation scale
 penalize_diagonal: false  # true in the SQUIC papers
 ridge: 0.0                # CONCORD's ridge penalty
-correlation: pearson      # pearson, spearman, kendall, skeptic, nonparanormal or clr
+correlation: pearson      # pearson, spearman, kendall, skeptic, nonparanormal, clr or polychoric
+ordinal: null             # polychoric's ordinal columns: [a,b], true for all, or their most levels
 missing: pairwise         # pairwise, drop or raise
 covariates: null          # columns to regress out first, such as [age,batch]
 pseudocount: null         # what is added before a log; null is 1 where one is needed
@@ -25,6 +26,10 @@ fdr: null                 # such as 0.05: test each pair instead, at this false 
 testing: {}               # the tests' settings, such as testing.level=0.9
 bootstrap: 0              # resamples for each edge's stability
 resampling: {}            # their settings: resampling.level=0.9, resampling.block=20
+stability: null           # such as 1000: resamples that drop rows, for the centralities' stability
+dropping: {}              # their settings, such as dropping.centralities=[strength]
+compare: null             # such as 1000: permutations to compare the two groups of dataset.labels
+comparing: {}             # their settings, such as comparing.paired=true
 
 # Accuracy and limits
 tol: 1.0e-4               # the largest kkt that counts as converged

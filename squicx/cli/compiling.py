@@ -59,6 +59,7 @@ def jobs(backend: Any) -> Iterator[Job]:
     glasso = partial(squicx.glasso, alpha=0.25, standardize=True, max_iter=10)
     small, medium, large = (datasets.chain(p, 200).samples for p in (12, _MEDIUM, _LARGE))
     yield "small networks", partial(squicx.select, small)
+    yield "repeated searches", partial(squicx.compare, small[:100], small[100:], permutations=2)
     for name in registry.BUILT_IN["solver"]:
         for title, solver in _variants("solver", name):
             yield f"solver={title}", partial(glasso, medium, solver=solver)
@@ -75,6 +76,7 @@ def jobs(backend: Any) -> Iterator[Job]:
         fit = partial(glasso, filled if name == "block" else medium, alpha=0.17, solver=solver)
         yield f"large networks with solver={name}", fit
     yield "edge tests", partial(squicx.edge_tests, medium)
+    yield "ordinal data", partial(squicx.correlation_matrix, small > 0, "polychoric")
     yield "sparse grids", _approximate
     yield "sparse Cholesky factors", _factorise_a_chain
 

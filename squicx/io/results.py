@@ -19,6 +19,7 @@ from squicx.protocol.types import Array
 from squicx.report.charts import selection_record
 from squicx.report.page import fit_page
 from squicx.report.render import Link
+from squicx.report.stability_figure import stability_png
 
 # For `check_folder`, so that a command can refuse its `out` before the fit and not after.
 RESULT_FILES = (
@@ -31,6 +32,8 @@ RESULT_FILES = (
 )
 JOB_RECORD = ".squicx-job.json"
 SWEEP_FILES = ("aggregate.csv", "aggregate.tex", "optimization_results.yaml")
+STABILITY_FILES = ("stability.csv", "stability.png")
+_OF_A_COMPARISON = ("comparison.json", "permutations.csv", "first/*", "second/*")
 FIGURE_FILES = ("*.png", "*.svg", "*.pdf")
 # What a fit, a study or a multirun may have left. It would not describe the next run.
 EARLIER_FILES = (
@@ -38,6 +41,8 @@ EARLIER_FILES = (
     "config.yaml",
     "results.csv",
     JOB_RECORD,
+    *STABILITY_FILES,
+    *_OF_A_COMPARISON,
     *SWEEP_FILES,
     *FIGURE_FILES,
 )
@@ -132,6 +137,18 @@ def save(
 def bootstrap_facts(attrs: Mapping[str, Any]) -> dict[str, Any]:
     """What summary.json keeps of a bootstrap."""
     return {k: attrs[k] for k in ("resamples", "subsamples", "chance_frequency") if k in attrs}
+
+
+def stability_facts(stability: Any) -> dict[str, Any]:
+    """What summary.json keeps of a `CentralityStability`, if there is one."""
+    return {} if stability is None else {"cs": stability.cs, "cs_resamples": stability.resamples}
+
+
+def stability_files(stability: Any) -> dict[str, Content]:
+    if stability is None or not stability.resamples:
+        return {}
+    table, figure = STABILITY_FILES
+    return {table: partial(write_csv, stability.curves), figure: stability_png(stability)}
 
 
 def _own_columns(

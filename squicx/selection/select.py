@@ -42,6 +42,7 @@ class Choice:
         status: "finished", or what cut the search short: "max_seconds" or "interrupted".
         noise_edges: How many of the fit's edges chance would give: their mean number in surrogate
             data. NaN if a limit came first, or for a covariance without `n_samples`.
+        settings: The criterion's arguments, by which a resample can repeat the choice.
     """
 
     fit: Fit
@@ -53,6 +54,7 @@ class Choice:
     reason: str
     status: str = "finished"
     noise_edges: float = math.nan
+    settings: dict[str, Any] | None = None
 
     def save(
         self,
@@ -108,6 +110,7 @@ def select(
     threshold: float = 0.1,
     degree: float | None = None,
     extend: bool = True,
+    refine: bool = True,
     max_degree: float | None = None,
     penalty: Penalty | None = None,
     ridge: float = 0.0,
@@ -132,6 +135,7 @@ def select(
         subsamples, threshold: StARS' number of subsamples, and the instability that it allows.
         degree: The mean number of neighbours that "degree" aims at.
         extend: Whether the grid grows when the best penalty is at one of its ends.
+        refine: Whether a default grid gains penalties around its best. qgraph's does not.
         n_jobs: joblib's workers for the resamples. By default, `threads` threads.
         **options: Those of `squicx.glasso`, but for `start` and `checkpoint`. `seed`
             fixes the resamples and surrogates, and `max_seconds` is for the whole search.
@@ -186,6 +190,7 @@ def _conclude(search: Search) -> Choice:
         levels, scores = [level], np.array([np.nan])
         reason = f"alpha = {level:.4g} is only the first penalty: the search ended before a score."
     timings = {**cache.run.timings, "total": time.perf_counter() - cache.run.started}
+    own = registry.setting_names(type(search.criterion))
     return Choice(
         fit=replace(cache.fits[level], timings=timings),
         alpha=level,
@@ -196,6 +201,7 @@ def _conclude(search: Search) -> Choice:
         reason=reason,
         status=str(search.status or "finished"),
         noise_edges=search.noise_edges,
+        settings={name: getattr(search.criterion, name) for name in own} | {"alphas": cache.grid},
     )
 
 
