@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from squicx.api import certify, concord, correlation_matrix, glasso
     from squicx.comparison import Comparison
     from squicx.fit import Fit
+    from squicx.grouped.api import joint
     from squicx.inference.bootstrap import bootstrap
     from squicx.inference.compare import compare
     from squicx.inference.edge_tests import edge_tests
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from squicx.io.pairs import read_graph, read_penalty
     from squicx.io.reading import read
     from squicx.io.saved import load
+    from squicx.joint_fit import JointFit
     from squicx.methods.concord.column import ConcordColumn
     from squicx.methods.concord.proximal import ConcordCov, ConcordObs, ConcordProximal
     from squicx.methods.glasso.auto import AutoSolver
@@ -48,6 +50,7 @@ __all__ = [
     "FactorSolver",
     "Fit",
     "InputError",
+    "JointFit",
     "Path",
     "Penalty",
     "ScalarSolver",
@@ -59,6 +62,7 @@ __all__ = [
     "correlation_matrix",
     "edge_tests",
     "glasso",
+    "joint",
     "load",
     "path",
     "read",
@@ -73,6 +77,7 @@ _MODULES = {
     "api": "certify concord correlation_matrix glasso",
     "comparison": "Comparison",
     "fit": "Fit",
+    "grouped.api": "joint",
     "inference.bootstrap": "bootstrap",
     "inference.compare": "compare",
     "inference.edge_tests": "edge_tests",
@@ -81,6 +86,7 @@ _MODULES = {
     "io.pairs": "read_graph read_penalty",
     "io.reading": "read",
     "io.saved": "load",
+    "joint_fit": "JointFit",
     "methods.concord.column": "ConcordColumn",
     "methods.concord.proximal": "ConcordCov ConcordObs ConcordProximal",
     "methods.glasso.auto": "AutoSolver",

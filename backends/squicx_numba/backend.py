@@ -13,6 +13,8 @@ from squicx_numba import (
     descent,
     grids,
     inversion,
+    joint,
+    local_inverse,
     nearby,
     ordinal,
     pair_lists,
@@ -58,5 +60,7 @@ class NumbaBackend:
     pair_sandwich = staticmethod(pair_lists.PairSandwich)
     largest_of_rows = staticmethod(pair_lists.largest_of_rows)
     pair_sweeps = staticmethod(concord.PairSweeps)
+    joint_sweeps = staticmethod(joint.JointSweeps)
+    local_inverse = staticmethod(local_inverse.local_inverse)
     evaluate_grid = staticmethod(grids.evaluate_grid)
     latent_correlations = staticmethod(ordinal.latent_correlations)

@@ -39,8 +39,6 @@ _USUAL_METHOD = "glasso"
 # The resamples that surrogate pairs are followed through.
 _FOLLOWED = 100
 
-COLUMNS = ("frequency", "lower", "upper")
-
 Graph = tuple[Array, Array]
 
 
@@ -80,7 +78,8 @@ def bootstrap(
         first: `source`, `target`, `frequency`, and the percentiles `lower` and `upper` of its
         partial correlation. `attrs` has the number of `resamples` that had a fit, whether they
         were `subsamples`, the `chance_frequency` that the luckiest pair of unrelated variables
-        would reach, `notes`, `warnings`, and `status`: "finished" or the limit that ended the run.
+        would reach, `notes`, `warnings`, `shortfalls`, and `status`: "finished" or the limit that
+        ended the run.
     """
     plan, start = Bootstrap(resamples, level, block, subsample, n_jobs, reselect), fit_in(alpha)
     choice = alpha if isinstance(alpha, Choice) else None
@@ -170,6 +169,7 @@ class Bootstrap:
             chance_frequency=chance,
             notes=_notes(halves, self.reselect, chance, density),
             warnings=self._on_blocks(order, n),
+            shortfalls=[" ".join(["The bootstrap fell short.", *complaints])] if complaints else [],
         )
         return frame, complaints
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from squicx import __version__
-from squicx.fit import EdgeList, Fit
+from squicx.fit import EdgeList, Fit, with_bootstrap
 from squicx.graph.communities import group_labels
 from squicx.graph.nodes import NodeTable, bridge_strengths, node_table
 from squicx.io.atomic import Content, Folder, check_folder, json_text, write_csv, write_files
@@ -18,6 +18,7 @@ from squicx.problem.penalty import penalty_level
 from squicx.protocol.types import Array
 from squicx.report.charts import selection_record
 from squicx.report.page import fit_page
+from squicx.report.render import Link
 from squicx.report.stability_figure import stability_png
 
 # For `check_folder`, so that a command can refuse its `out` before the fit and not after.
@@ -59,6 +60,7 @@ def write_results(
     tests: Mapping[str, Any] | None = None,
     exports: bool = True,
     files: Mapping[str, Content] | None = None,
+    parent: Link | None = None,
 ) -> Path:
     """Write a fit's files into `folder`, all or none, and return the folder.
 
@@ -72,6 +74,7 @@ def write_results(
         tests: The `attrs` of the edge tests that picked the edges.
         exports: Whether to write edges.csv, nodes.csv, graph.graphml and report.html.
         files: Other files to write in the same step.
+        parent: A link at the top of the page, back to one that it is a part of.
     """
     check_folder(folder)
     selection = None if scores is None else selection_record(scores)
@@ -103,14 +106,37 @@ def write_results(
             edges,
             extras=extras,
             command=command,
-            groups=labels,
+            nodes=nodes,
+            node_columns=own,
             annotations=annotations,
             selection=selection,
             tests=tests,
             columns=columns,
+            parent=parent,
         )
     files["summary.json"] = json_text(record | extras)
     return write_files(folder, files, obsolete=EARLIER_FILES)
+
+
+def save(
+    fit: Fit,
+    folder: Folder,
+    exports: bool,
+    bootstrap: Any,
+    data_name: str | None,
+    scores: Any = None,
+) -> None:
+    """What `Fit.save` and `Choice.save` do."""
+    summary = {} if data_name is None else {"data_name": str(data_name)}
+    if bootstrap is not None:
+        fit = with_bootstrap(fit, bootstrap)
+        summary |= bootstrap_facts(bootstrap.attrs)
+    write_results(fit, folder, summary=summary, scores=scores, exports=exports)
+
+
+def bootstrap_facts(attrs: Mapping[str, Any]) -> dict[str, Any]:
+    """What summary.json keeps of a bootstrap."""
+    return {k: attrs[k] for k in ("resamples", "subsamples", "chance_frequency") if k in attrs}
 
 
 def stability_facts(stability: Any) -> dict[str, Any]:
@@ -160,6 +186,7 @@ def _summary(
     optional = {
         "covariates": fit.covariates,
         "warnings": " ".join(fit.warnings),
+        "shortfalls": [*fit.shortfalls],
         "command": command,
         "selection": selection,
         "tests": tests,

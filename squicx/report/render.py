@@ -7,7 +7,7 @@ from contextvars import ContextVar
 from functools import cache
 from numbers import Integral, Real
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jinja2
 import numpy as np
@@ -19,9 +19,17 @@ from squicx.report.words import clipped, counted
 _is_in_sweep = ContextVar("is_in_sweep", default=False)
 
 
-def render(template: str, **context: Any) -> str:
-    page = _environment().get_template(template)
-    return page.render(context, is_in_sweep=_is_in_sweep.get())
+class Link(NamedTuple):
+    """The way back to the page that another is a part of. `address` is relative."""
+
+    text: str
+    address: str = "../report.html"
+
+
+def render(template: str, parent: Link | None = None, **context: Any) -> str:
+    if parent is None and _is_in_sweep.get():
+        parent = Link("Back to the sweep")
+    return _environment().get_template(template).render(context, parent=parent)
 
 
 @contextmanager
@@ -52,6 +60,14 @@ def shown(value: Any) -> str:
     return "" if value is None else str(value)
 
 
+def _working_folder() -> str:
+    """Where the command was given, unless that folder is gone. Its name need not be UTF-8."""
+    try:
+        return str(Path.cwd()).encode(errors="replace").decode()
+    except OSError:
+        return ""
+
+
 @cache
 def _environment() -> jinja2.Environment:
     environment = jinja2.Environment(
@@ -63,5 +79,5 @@ def _environment() -> jinja2.Environment:
     )
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     environment.filters.update(shown=shown, clipped=clipped, counted=counted)
-    environment.globals.update(version=__version__, colours=colours)
+    environment.globals.update(version=__version__, working_folder=_working_folder, colours=colours)
     return environment
