@@ -34,7 +34,7 @@ def run(job: Job) -> Outcome:
     earlier += note_input(job, "data", loaded.digest())
     earlier += note_input(job, "labels", mark_of([*map(str, loaded.labels)]))
     result, times = _timed(job, loaded)
-    row = _row(result) | times
+    row: dict[str, Any] = _row(result) | times
     status = "done" if row["status"] == "finished" else row["status"]
     outcome = Outcome(status, [row], " ".join(loaded.description))
     write_comparison(

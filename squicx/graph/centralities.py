@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection
 
+import numpy as np
 import scipy.sparse as sp
 
 from squicx.fit import EdgeList
@@ -28,6 +29,7 @@ def centralities(
     }
     if {*BY_PATHS} & {*wanted} and (paths := path_centralities(edges, size, math.inf)):
         found |= {"closeness": paths.closeness, "betweenness": paths.betweenness}
-    if "predictability" in wanted and (shares := predictabilities(precision)) is not None:
-        found["predictability"] = shares
+    if "predictability" in wanted:
+        shares = predictabilities(precision)
+        found["predictability"] = np.full(size, np.nan) if shares is None else shares
     return {name: found[name] for name in wanted}

@@ -68,7 +68,7 @@ def _packs(labels: Array) -> Iterator[Array]:
     rest = np.flatnonzero((sizes[labels] > 2) & (labels != largest))
     rest = rest[np.lexsort((labels[rest], -sizes[labels[rest]]))]
     first = 0
-    for end in np.flatnonzero(np.diff(labels[rest], append=-1)) + 1:
+    for end in (np.flatnonzero(np.diff(labels[rest], append=-1)) + 1).tolist():
         if end - first > _PACK / 2 or end == len(rest):
             yield np.sort(rest[first:end])
             first = end

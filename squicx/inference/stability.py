@@ -172,7 +172,8 @@ class CaseDropping:
         draws = self._draws(session, spec, agreement, chooser)
         resampler = Resampler(spec, samples, session.run, self.n_jobs)
         rounds = resampler.in_rounds(draws, self.resamples, penalty, "centrality stability")
-        rows, failures, unconverged, status, complaints = [], [], 0, "finished", []
+        rows: list[list[float]] = []
+        failures, unconverged, status, complaints = [], 0, "finished", []
         try:
             for _, outcome in rounds:
                 rows += outcome.summaries.values() or [[0.0] * len(agreement.whole)]

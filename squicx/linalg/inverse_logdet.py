@@ -55,11 +55,13 @@ def invert(precision: sp.csr_array) -> sp.csr_array:
 def variance_inflation(precision: sp.csr_array, budget: float) -> Array | None:
     """Each T_ii W_ii, or NaN in a component that is not positive definite.
 
-    None if that takes more than `budget` operations of dense LAPACK.
+    None if that takes more than `budget` operations of dense LAPACK, or half the free memory.
     """
     matrix, _ = _with_unit_diagonal(precision)
     labels, sizes = _components(matrix)
     if np.power(sizes, 3, dtype=float).sum() > budget:
+        return None
+    if sizes.max() > _EXACT_UP_TO and 8 * float(sizes.max()) ** 2 > available_memory() / 2:
         return None
     inflation = np.empty(len(labels))
     for members, blocks in _dense_blocks(matrix, labels, sizes, sizes.max()):

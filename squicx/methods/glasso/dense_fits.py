@@ -95,4 +95,4 @@ class DenseFits:
         if not kkt <= engine.goal.tol or (W := dense.inverse(T.copy())) is None:
             raise Unsolved
         loss = float(np.vdot(S, T)) - dense.log_determinant(T.copy())
-        return DenseFit(T, W, loss, kkt, (np.count_nonzero(T) - size) // 2)
+        return DenseFit(T, W, loss, kkt, int(np.count_nonzero(T) - size) // 2)
