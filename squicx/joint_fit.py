@@ -91,6 +91,11 @@ class JointFit(Mapping[Hashable, Fit]):
         return next(iter(self.values()))
 
     @property
+    def worst(self) -> Fit:
+        """The fit that has the whole's status, and of those the largest `kkt`."""
+        return max(self.values(), key=lambda fit: (fit.status == self.status, fit.kkt))
+
+    @property
     def names(self) -> list[str]:
         """The variables' names."""
         return self._first.names

@@ -17,6 +17,8 @@ covariates: null          # columns to regress out first, such as [age,batch]
 pseudocount: null         # what is added before a log; null is 1 where one is needed
 penalty_file: null        # rows of two names and their own penalty; inf forces a zero
 graph_file: null          # rows of two names: refit without a penalty on only these edges
+window: null              # for method=joint: make a group of each so many rows, in place of labels
+step: null                # the rows from one window to the next; null is window
 
 # Choosing the edges
 select: null              # auto (the default without alpha), ebic, cv, time_cv, stars or degree

@@ -6,14 +6,17 @@ from typing import Any
 
 import scipy.sparse as sp
 
+from squicx import registry
 from squicx.api import shortfall
 from squicx.backend import find_backend
 from squicx.cli import choices
-from squicx.cli.config import Job
+from squicx.cli.config import Config, Job
 from squicx.cli.typed import as_conflict
 from squicx.distributed.first_rank import on_first_rank
 from squicx.errors import InputError
 from squicx.fit import Fit, pairs_in, with_bootstrap, with_columns
+from squicx.grouped.score import JointCriterion
+from squicx.grouped.session import check_options
 from squicx.inference.bootstrap import Bootstrap
 from squicx.inference.compare import Permuting, criterion_for
 from squicx.inference.edge_tests import EdgeTests
@@ -80,6 +83,9 @@ class Analysis:
             correlation = correlation_of(options)
             if tests is not None:
                 check_correlation(correlation)
+            if method.takes_groups:
+                joint_criterion(config)
+                check_options(method, options)
         make = criterion_for if config.compare else make_criterion
         criterion = make(config.select, config.selection) if config.select else None
         bootstrap = Bootstrap(config.bootstrap, **config.resampling) if config.bootstrap else None
@@ -119,6 +125,14 @@ class Analysis:
         # The refit's column comes last, so that the bootstrap's keep their places in edges.csv.
         found.fit = replace(found.fit, edge_columns=found.fit.edge_columns | refit)
         return found
+
+
+def joint_criterion(config: Config) -> JointCriterion:
+    if key := min(
+        config.selection.keys() - {*registry.setting_names(JointCriterion)}, default=None
+    ):
+        raise InputError(f"selection.{key} is for the fit of one data set. Leave it out.")
+    return JointCriterion(config.select or "auto", **config.selection)
 
 
 def _fitted(session: Session, fit: Fit) -> Findings:

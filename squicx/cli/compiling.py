@@ -18,6 +18,8 @@ from squicx.cli.arguments import Arguments
 from squicx.cli.terminal import say
 from squicx.errors import ConvergenceWarning, InputError
 from squicx.linalg.cholesky import plan_cholesky
+from squicx.methods.joint.column import JointColumn
+from squicx.methods.joint.proximal import JointProximal
 from squicx.runtime.run import Run
 
 Job = tuple[str, Callable[[], Any]]
@@ -36,6 +38,8 @@ _VARIANTS: tuple[dict[str, Any], ...] = (
 _MEDIUM = 150
 # Enough for a sampled certificate, and for dense sweeps in several lanes.
 _LARGE = 850
+# Enough for joint sweeps in float32, and in lanes.
+_JOINT = 320
 # Enough for block SQUIC to work in float32.
 _FILLED = 1300
 
@@ -75,6 +79,12 @@ def jobs(backend: Any) -> Iterator[Job]:
         solver = registry.look_up("solver", name)(**settings)
         fit = partial(glasso, filled if name == "block" else medium, alpha=0.17, solver=solver)
         yield f"large networks with solver={name}", fit
+    halves = np.split(datasets.chain(_JOINT, 200).samples, 2)
+    for solver in (JointColumn(), JointColumn(float32=False), JointProximal("local")):
+        yield (
+            f"method=joint solver={solver}",
+            partial(squicx.joint, halves, 0.2, 0.1, solver=solver),
+        )
     yield "edge tests", partial(squicx.edge_tests, medium)
     yield "ordinal data", partial(squicx.correlation_matrix, small > 0, "polychoric")
     yield "sparse grids", _approximate

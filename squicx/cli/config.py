@@ -34,6 +34,8 @@ class Config(Options):
     dropping: dict[str, Any]
     compare: int | None
     comparing: dict[str, Any]
+    window: int | None
+    step: int | None
     out: str | None
     resume: bool
     objective: str | None

@@ -31,6 +31,7 @@ def settle(values: dict[str, Any], given: set[str], is_on_ranks: bool) -> None:
     _settle_reading(values, given)
     _settle_fit(values, given, is_on_ranks)
     _settle_resamples(values, given, is_on_ranks)
+    _settle_groups(values)
     _settle_criterion(values, given)
 
 
@@ -137,6 +138,21 @@ def _settle_resamples(values: dict[str, Any], given: set[str], is_on_ranks: bool
     is_given = values["alpha"] is not None or values["graph_file"] is not None
     if values["resampling"].get("reselect") and is_given:
         raise Conflict("resampling.reselect repeats the choice of the penalty. Leave alpha out.")
+
+
+def _settle_groups(values: dict[str, Any]) -> None:
+    """What is for several groups, and what is for one network."""
+    method = values["method"]
+    if not registry.look_up("method", method).takes_groups:
+        if key := next((key for key in ("window", "step") if values[key] is not None), None):
+            owner = registry.owners("method", "fuse_diagonal")[0].name
+            raise Conflict(f"{key} cuts the rows into groups. Add method={owner}, or leave it out.")
+        return
+    for key in ("fdr", "graph_file", "bootstrap", "stability", "compare"):
+        if values[key]:
+            raise Conflict(f"{key} is not for method={method}, which fits all groups at once.")
+    if values["penalty_file"] is not None and values["alpha"] is None:
+        raise Conflict(f"With method={method}, penalty_file needs an alpha for the other pairs.")
 
 
 def _settle_criterion(values: dict[str, Any], given: set[str]) -> None:

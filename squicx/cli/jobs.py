@@ -37,6 +37,8 @@ _FIT_ONLY = {
     "dropping",
     "compare",
     "comparing",
+    "window",
+    "step",
     "penalty_file",
     "graph_file",
 }

@@ -8,12 +8,14 @@ from squicx.estimators.covariance import (
 )
 from squicx.estimators.cross_validated import GraphicalLassoCV
 from squicx.estimators.discriminant import SparseLDA
+from squicx.estimators.joint import JointGraphicalLasso
 
 __all__ = [
     "Concord",
     "GraphicalLasso",
     "GraphicalLassoCV",
     "GraphicalLassoEBIC",
+    "JointGraphicalLasso",
     "SparseLDA",
     "graphical_lasso",
 ]

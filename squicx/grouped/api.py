@@ -7,7 +7,8 @@ from typing import Any
 from squicx.api import pass_on_interrupt, shortfall
 from squicx.distributed.first_rank import on_first_rank
 from squicx.errors import ConvergenceWarning, DataWarning, InputError
-from squicx.grouped.search import JointCriterion, choose
+from squicx.grouped.score import JointCriterion
+from squicx.grouped.search import choose
 from squicx.grouped.session import open_groups
 from squicx.joint_fit import JointFit
 from squicx.methods.base import method_and_options
@@ -111,6 +112,5 @@ def fit_groups(
     if not is_choosing:
         pass_on_interrupt(session.run, fit.converged)
     if not fit.converged:
-        worst = max(fit.values(), key=lambda own: (own.status == fit.status, own.kkt))
-        complaints.insert(0, shortfall(worst))
+        complaints.insert(0, shortfall(fit.worst))
     return fit, complaints

@@ -28,10 +28,12 @@ class GroupsSession:
     def __init__(self, groups: Groups, method: Any, options: Options, run: Run) -> None:
         self.method, self.options, self.run = method, replace(options, covariates=None), run
         self.members: dict[Any, Session] = {}
+        self.overlap = groups.overlap
         run.team.check_same("groups", mark_of([*groups.members]), SAME_CALL)
         for group, data in groups.members.items():
             with naming(group):
                 self.members[group] = Session(data, method, self.options, run)
+        _check_settled(self.members)
         prepared = [session.data for session in self.members.values()]
         self.engine = method.groups_engine(prepared, self.options, run)
         self.notes = [*groups.notes, *_by_group({g: s.data.notes for g, s in self.members.items()})]
@@ -60,8 +62,12 @@ class GroupsSession:
 
     def examine(self, joint: JointFit) -> None:
         """Add to the `warnings` what in each group's data may have made its edges."""
+        advice = {}
         for group, session in self.members.items():
+            before = len(joint[group].notes)
             session.examine(joint[group])
+            advice[group] = joint[group].notes[before:]
+        joint.notes += _by_group(advice)
         joint.warnings += _by_group({group: fit.warnings for group, fit in joint.items()})
 
     def _starts(self, start: Any) -> list[sp.csr_array]:
@@ -86,6 +92,17 @@ def check_options(method: Any, options: Options) -> None:
     method.check(options)
     if options.checkpoint is not None:
         raise InputError("A checkpoint works for a fit of one data set only. Leave it out.")
+
+
+def _check_settled(members: dict[Any, Session]) -> None:
+    """What a correlation reads off the data, such as which columns are ordinal, must agree."""
+    (leader, model), *others = ((group, own.data.settled) for group, own in members.items())
+    for group, settled in others:
+        if name := next((name for name in model if model[name] != settled[name]), None):
+            raise InputError(
+                f"The data of the groups {leader!r} and {group!r} suggest different values for "
+                f"{name}. Give {name} yourself, so that all groups are treated alike."
+            )
 
 
 def _by_group(sentences: Mapping[Any, Any]) -> list[str]:

@@ -34,6 +34,7 @@ JOB_RECORD = ".squicx-job.json"
 SWEEP_FILES = ("aggregate.csv", "aggregate.tex", "optimization_results.yaml")
 STABILITY_FILES = ("stability.csv", "stability.png")
 _OF_A_COMPARISON = ("comparison.json", "permutations.csv", "first/*", "second/*")
+_OF_A_JOINT_FIT = ("joint.json", "differences.csv", "groups/*")
 FIGURE_FILES = ("*.png", "*.svg", "*.pdf")
 # What a fit, a study or a multirun may have left. It would not describe the next run.
 EARLIER_FILES = (
@@ -43,14 +44,20 @@ EARLIER_FILES = (
     JOB_RECORD,
     *STABILITY_FILES,
     *_OF_A_COMPARISON,
+    *_OF_A_JOINT_FIT,
     *SWEEP_FILES,
     *FIGURE_FILES,
 )
 
 
-def write_results(
+def write_results(fit: Fit, folder: Folder, **contents: Any) -> Path:
+    """Write the `result_files` into `folder`, all or none, and return the folder."""
+    check_folder(folder)
+    return write_files(folder, result_files(fit, **contents), obsolete=EARLIER_FILES)
+
+
+def result_files(
     fit: Fit,
-    folder: Folder,
     *,
     summary: Mapping[str, Any] | None = None,
     command: str | None = None,
@@ -61,8 +68,8 @@ def write_results(
     exports: bool = True,
     files: Mapping[str, Content] | None = None,
     parent: Link | None = None,
-) -> Path:
-    """Write a fit's files into `folder`, all or none, and return the folder.
+) -> dict[str, Content]:
+    """A fit's files by name.
 
     Args:
         summary: More keys for summary.json and the page, such as `f1`.
@@ -76,7 +83,6 @@ def write_results(
         files: Other files to write in the same step.
         parent: A link at the top of the page, back to one that it is a part of.
     """
-    check_folder(folder)
     selection = None if scores is None else selection_record(scores)
     tests = {
         name: value for name, value in (tests or {}).items() if name not in ("notes", "warnings")
@@ -115,7 +121,7 @@ def write_results(
             parent=parent,
         )
     files["summary.json"] = json_text(record | extras)
-    return write_files(folder, files, obsolete=EARLIER_FILES)
+    return files
 
 
 def save(

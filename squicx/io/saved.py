@@ -3,10 +3,12 @@
 import json
 import math
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
-from importlib import import_module
 from numbers import Integral
 from pathlib import Path
+from pkgutil import resolve_name
 from typing import Any
 from zipfile import BadZipFile
 
@@ -50,6 +52,11 @@ _FIRST_SETTINGS = {
     "standardize",
     "correlation",
     "missing",
+}
+# These modules are built on this one, so they are found only by name.
+_LOADERS = {
+    "comparison": "squicx.io.comparison:load_comparison",
+    "joint": "squicx.io.joint:load_joint",
 }
 _DAMAGE = (ValueError, LookupError, TypeError, AttributeError, EOFError, BadZipFile, zlib.error)
 
@@ -98,16 +105,22 @@ def fit_files(fit: Fit) -> dict[str, Content]:
 
 
 def load(folder: Folder) -> Any:
-    """Read a fit or a comparison from a folder that its `save` or the command line wrote."""
+    """Read a fit, a joint fit or a comparison from a folder that its `save` or the command line wrote."""
     folder = user_path(folder)
     if not folder.is_dir():
         raise InputError(f"{folder} is not a folder. Give the folder that the fit was saved in.")
-    if _kind(folder) == "comparison":
-        # That module is built on this one, so it is found only by name.
-        return import_module("squicx.io.comparison").load_comparison(folder)
-    try:
+    if (kind := _kind(folder)) in _LOADERS:
+        return resolve_name(_LOADERS[kind])(folder)
+    with explaining_damage(folder, "fit.json"):
         _check_format(folder)
         return _read_fit(folder, json.loads((folder / "fit.json").read_bytes()))
+
+
+@contextmanager
+def explaining_damage(folder: Path, record: str) -> Iterator[None]:
+    """Around the reading of a saved result, whose own file has the name `record`."""
+    try:
+        yield
     except InputError:
         raise
     except OSError as error:
@@ -117,14 +130,14 @@ def load(folder: Folder) -> Any:
         ) from error
     except _DAMAGE as error:
         cause = f"it lacks the field {error}" if isinstance(error, KeyError) else error
-        raise _damaged(folder / "fit.json", cause) from error
+        raise _damaged(folder / record, cause) from error
 
 
 def _kind(folder: Path) -> Any:
     """None for a single fit, and for a format too new to tell."""
     try:
         summary = json.loads((folder / "summary.json").read_bytes())
-        return summary["kind"] if summary["format"] == 2 else None
+        return str(summary["kind"]) if summary["format"] == 2 else None
     except (OSError, *_DAMAGE):
         return None
 

@@ -23,10 +23,12 @@ class Groups:
     """Each group's `Samples` or `Covariance`, all with the same variables in the same order.
 
     Samples carry their covariates. `notes` say what was done to arrive at the groups.
+    `overlap` is the number of groups that a row is in.
     """
 
     members: dict[Hashable, Any]
     notes: tuple[str, ...] = ()
+    overlap: float = 1.0
 
 
 def as_groups(
@@ -240,6 +242,7 @@ def _windows(samples: Samples, window: Any, step: Any) -> Groups:
     step = window if step is None else arguments.whole_number("step", step, 1)
     starts, notes = range((n - window) % step, n - window + 1, step), samples.notes
     if starts and starts[0]:
-        notes += (f"The first {counted(starts[0], 'row')} of {n:,} fill no window.",)
+        notes += (f"The windows leave out the first {counted(starts[0], 'row')} of {n:,}.",)
     samples = replace(samples, notes=())
-    return Groups({start: samples.take(slice(start, start + window)) for start in starts}, notes)
+    members: dict[Hashable, Any] = {at: samples.take(slice(at, at + window)) for at in starts}
+    return Groups(members, notes, max(len(starts) * window / max(n - starts.start, 1), 1))

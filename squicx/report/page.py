@@ -81,7 +81,7 @@ def fit_page(
         | _run_facts(fit)
         | {name: value for name, value in extras.items() if name not in _SAID},
         "command": command,
-        "call": _python_call(fit),
+        "call": python_call(fit),
     }
     room = _DATA_BYTES
     for _ in range(2):
@@ -147,7 +147,7 @@ def _run_facts(fit: Fit) -> dict[str, Any]:
     return {label: value for label, value in facts.items() if value}
 
 
-def _python_call(fit: Fit) -> str:
+def python_call(fit: Fit) -> str:
     is_number = isinstance(fit.alpha, int | float | np.number)
     alpha = repr(penalty_level(fit.alpha)) if is_number else "squicx.load(folder).alpha"
     # These three are shown even at their defaults, which a later release may change.
@@ -157,6 +157,8 @@ def _python_call(fit: Fit) -> str:
     written = {name: repr(value) for name, value in given.items()} | fit.custom
     written |= {"covariates": repr(fit.covariates)} if fit.covariates else {}
     options = ", ".join(f"{name}={text}" for name, text in written.items())
+    if fit.method_object.takes_groups:
+        return f"squicx.{fit.method}(groups, {alpha}, {options})[group]"
     if fit.method in squicx.__all__:
         return f"squicx.{fit.method}(data, {alpha}, {options})"
     return f"squicx.path(data, [{alpha}], method={fit.method!r}, {options})[0]"

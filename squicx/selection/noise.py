@@ -110,9 +110,7 @@ class NoiseFloor:
         return top if step >= top * (1 - 1e-7) else max(high, step)
 
     def _expected(self, level: float, edges: int) -> float:
-        """Only unlinked pairs give chance edges, and a dense graph has few (Storey 2002)."""
-        rate = min(self._count(level) / self.pairs, 1)
-        return rate * min(self.pairs, (self.pairs - edges + 1) / max(1 - rate, 1 / self.pairs))
+        return among_unlinked(self._count(level), edges, self.pairs)
 
     def _count(self, level: float) -> float:
         if self.surrogates is None:
@@ -158,3 +156,9 @@ class NoiseFloor:
                 self._levels = np.sort(np.append(self._levels, found.values))
         self.passes += draw.passes
         return True
+
+
+def among_unlinked(count: float, edges: int, pairs: int) -> float:
+    """Only unlinked pairs give chance edges, and a dense graph has few (Storey 2002)."""
+    rate = min(count / pairs, 1)
+    return rate * min(pairs, (pairs - edges + 1) / max(1 - rate, 1 / pairs))

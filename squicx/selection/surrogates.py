@@ -79,9 +79,12 @@ class Surrogates:
         wanted = math.ceil(passes if self.is_compositional else math.sqrt(passes))
         count = max(min(wanted, _DRAW_CELLS // (self._depth * p), widest // p), 1)
         places = (np.arange(width) + self.rng.random(width)) * (p / width)
-        chosen = np.unique(self.variables[places.astype(int)])
+        return self.copies(np.unique(self.variables[places.astype(int)]), count)
+
+    def copies(self, chosen: Array, count: int) -> Draw:
+        """So many surrogates of these variables."""
         values = self._sparse(chosen, count) if self.is_sparse else self._dense(chosen, count)
-        share = math.comb(len(chosen), 2) / math.comb(p, 2)
+        share = math.comb(len(chosen), 2) / math.comb(len(self.variables), 2)
         return Draw(
             self.samples.stand_ins(values, np.tile(chosen, count)),
             np.tile(chosen, count),

@@ -9,6 +9,7 @@ import numpy as np
 from squicx import arguments
 from squicx.methods.convergence import FLOAT32_DOWN_TO, Goal, Iteration
 from squicx.methods.glasso.certificate.rows import random_probes
+from squicx.methods.glasso.column.iteration import Relaxation
 from squicx.methods.joint import existence
 from squicx.methods.joint.block import Block, Solution, Verdict, as_matrix, keys_of, pairs_of, taken
 from squicx.methods.joint.certificate import certify
@@ -39,16 +40,18 @@ class JointColumn:
 
     Attributes:
         relaxation: How far a column moves past its optimum, from 1 (not at all) up to 2.
+            By default it follows the rate of convergence.
         float32: Whether large inverses may be held in float32, where `tol` allows that.
     """
 
     name: ClassVar[str] = "column"
     needs: ClassVar[tuple[type, ...]] = (JointColumnKernels,)
-    relaxation: float = 1.35
+    relaxation: float | None = None
     float32: bool = True
 
     def __post_init__(self) -> None:
-        arguments.number("relaxation", self.relaxation, 1, 2, from_low=True)
+        if self.relaxation is not None:
+            arguments.number("relaxation", self.relaxation, 1, 2, from_low=True)
 
     def solve(self, block: Block, start: Stacked, goal: Goal) -> Solution:
         """The quick ways, then the cautious one, and last the solver that needs no start for W."""
@@ -95,11 +98,11 @@ class JointColumn:
         )
         accuracy = min(max(room / 40, 1e-6), _FIRST_ACCURACY) / (100 if cautious else 1)
         kkt_per_change, changes, patience = _KKT_PER_CHANGE, list[float](), _PATIENCE[cautious]
+        overshoot = Relaxation(1.0 if cautious else self.relaxation)
         resolution = float(np.finfo(dtype).eps)
         while len(history) < (_DEFAULT_MAX_SWEEPS if goal.max_iter is None else goal.max_iter):
             with block.run.phase("sweeps"):
-                is_plain = cautious or len(changes) < 2
-                change = sweeps.sweep(accuracy, 1.0 if is_plain else self.relaxation)
+                change = sweeps.sweep(accuracy, overshoot.after(changes))
             if not math.isfinite(change):
                 return None
             changes.append(change)

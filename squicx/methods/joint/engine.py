@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from squicx.backend import find_backend
+from squicx.errors import InputError
 from squicx.methods.base import Engine, Estimate
 from squicx.methods.convergence import UNMEASURED_NOTE, Certificate, Goal, measuring_only
 from squicx.methods.glasso.merging import Part, merge_histories
@@ -45,6 +46,7 @@ from squicx.runtime.status import Status
 
 # Up to this many variables, each S is held whole: its entries are asked for many times.
 _HELD_UP_TO = 600
+_AHEAD = 0.84
 # Groups whose standard deviations are this close were standardised already.
 _SAME_SCALE = 1e-13
 
@@ -156,6 +158,14 @@ class GroupsEngine:
                 self._screened_down_to = whole.quiet.level
         with self.run.phase("screening"):
             return screening.screened(whole, self._large)
+
+    def screen_ahead(self, alpha: Alpha, beta: float) -> Block:
+        """For a search, whose next penalties are a little smaller and can share the pass."""
+        whole = self.problem(alpha, beta)
+        if whole.quiet.level < self._screened_down_to:
+            with suppress(InputError):
+                self.screen(self.problem(_AHEAD * whole.alpha.level, _AHEAD * beta))
+        return self.screen(whole)
 
     def _held(self, source: Source) -> Source:
         if isinstance(source, MatrixSource):

@@ -14,7 +14,7 @@ from squicx.methods.base import Engine, Estimate, Method, OnStep
 from squicx.methods.joint.engine import GroupsEngine
 from squicx.problem.correlations.base import Prepared
 from squicx.problem.options import Options
-from squicx.problem.penalty import Alpha
+from squicx.problem.penalty import Alpha, penalty_level
 from squicx.protocol.types import Array
 from squicx.runtime.run import Run
 
@@ -86,13 +86,17 @@ class _OneGroup(Engine):
 
     def solve(self, alpha: Alpha, start: sp.csr_array | None, on_step: OnStep | None) -> Estimate:
         starts = None if start is None else [start]
-        return self.groups.solve(alpha, self.method.beta or 0.0, starts).estimates[0]
+        return self.groups.solve(alpha, self._beta(alpha), starts).estimates[0]
 
     def certify(self, alpha: Alpha, precision: sp.csr_array) -> float:
-        return self.groups.certify(alpha, self.method.beta or 0.0, [precision])
+        return self.groups.certify(alpha, self._beta(alpha), [precision])
+
+    def _beta(self, alpha: Alpha) -> float:
+        """A refit on a given graph has no penalty of either kind."""
+        return 0.0 if penalty_level(alpha) == np.inf else self.method.beta or 0.0
 
     def screen(self, alpha: Alpha) -> None:
-        if self.groups.is_plain(alpha, beta := self.method.beta or 0.0):
+        if self.groups.is_plain(alpha, beta := self._beta(alpha)):
             self.groups.alone[0].screen(alpha)
         else:
             self.groups.screen(self.groups.problem(alpha, beta))

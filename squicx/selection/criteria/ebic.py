@@ -59,9 +59,9 @@ class Ebic(Criterion):
         self._unconverged = 0
 
     def measure(self, levels: list[float]) -> list[float]:
-        return [self._score(level, self.cache.fits[level]) for level in levels]
+        return [self.score(level, self.cache.fits[level]) for level in levels]
 
-    def _score(self, level: float, fit: Fit) -> float:
+    def score(self, level: float, fit: Fit) -> float:
         rows, cols = fit.pairs()
         cost = self.edge_cost * fit.method_object.n_parameters(fit)
         if not self.refit:

@@ -54,7 +54,7 @@ class Sweeping:
         corrects. With no `relaxation` given, it follows the rate of convergence.
         """
         tol, accuracy, changes = self.goal.tol, self.coarsest, list[float]()
-        overshoot = _Relaxation(relaxation)
+        overshoot = Relaxation(relaxation)
         best_kkt, misses = math.inf, 0
         while True:
             before = self.latest
@@ -101,7 +101,7 @@ class Sweeping:
         return change
 
 
-class _Relaxation:
+class Relaxation:
     """Successive over-relaxation, raised by Young's formula while convergence stays slow."""
 
     def __init__(self, fixed: float | None) -> None:
