@@ -106,8 +106,7 @@ def _row(joint: JointFit) -> dict[str, Any]:
 def _show(job: Job, joint: JointFit, row: dict[str, Any]) -> None:
     for sentence in [*joint.notes, *([joint.choice.reason] if joint.choice else [])]:
         say(sentence)
-    say(
-        f"Edges by group: {listed((f'{group}: {fit.n_edges:,}' for group, fit in joint.items()), 12)}."
-    )
+    counts = (f"{fit.n_edges:,} in {group}" for group, fit in joint.items())
+    say(f"Edges by group: {listed(counts, 12)}.")
     show_pairs(row)
     say(f"Results are in {job.out}. Open {job.out / 'report.html'}")

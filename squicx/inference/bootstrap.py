@@ -21,7 +21,7 @@ from squicx.protocol.types import Array
 from squicx.runtime.run import Stopped, spans
 from squicx.selection.fit_cache import warn_once
 from squicx.selection.grid import count_above
-from squicx.selection.like_fit import fit_in, session_like
+from squicx.selection.like_fit import check_repeatable, fit_in, session_like
 from squicx.selection.repeated import Chooser
 from squicx.selection.resampling import Outcome, Resample, Resampler, check_jobs, keyed_edges
 from squicx.selection.select import Choice
@@ -82,6 +82,7 @@ def bootstrap(
         ended the run.
     """
     plan, start = Bootstrap(resamples, level, block, subsample, n_jobs, reselect), fit_in(alpha)
+    check_repeatable(alpha)
     choice = alpha if isinstance(alpha, Choice) else None
     if reselect and choice is None:
         raise InputError(

@@ -21,7 +21,7 @@ from squicx.protocol.sparse import row_indices
 from squicx.protocol.types import Array
 from squicx.runtime.run import Stopped
 from squicx.selection.fit_cache import warn_once
-from squicx.selection.like_fit import fit_in, session_like
+from squicx.selection.like_fit import check_repeatable, fit_in, session_like
 from squicx.selection.repeated import Chooser
 from squicx.selection.resampling import Resample, Resampler, Subsample, check_jobs
 from squicx.selection.select import Choice
@@ -107,6 +107,7 @@ def centrality_stability(
         **options: Those of `squicx.glasso`, such as `seed`. The rest are the fit's.
     """
     plan = CaseDropping(resamples, dropped, centralities, communities, threshold, level, n_jobs)
+    check_repeatable(choice)
     if (fit := fit_in(choice)) is None:
         raise InputError(
             "choice must be what squicx.select returns, or a fit, not "

@@ -105,7 +105,7 @@ def fit_files(fit: Fit) -> dict[str, Content]:
 
 
 def load(folder: Folder) -> Any:
-    """Read a fit, a joint fit or a comparison from a folder that its `save` or the command line wrote."""
+    """Read a fit, a joint fit or a comparison from the folder that it was saved in."""
     folder = user_path(folder)
     if not folder.is_dir():
         raise InputError(f"{folder} is not a folder. Give the folder that the fit was saved in.")

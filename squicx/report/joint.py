@@ -47,8 +47,8 @@ def joint_page(joint: JointFit, facts: Mapping[str, Any], annotations: Mapping[s
     names, choice = with_symbols(joint.names, annotations), joint.choice
     titles = shortened([*map(str, joint)], _NAME_WIDTH)
     data_name, shared = facts.get("data_name"), _shared(joint)
-    tiles = {"variables": len(names), "groups": len(joint), "edges in every group": shared}
-    tiles["edges in only some"] = joint.n_edges - shared
+    tiles = {"variables": len(names), "groups": len(joint), "shared edges": shared}
+    tiles["edges that some lack"] = joint.n_edges - shared
     is_cut = choice is not None and choice.status != "finished"
     given = "They were given, and not chosen by a criterion."
     return render(
@@ -132,7 +132,8 @@ def _pictures(joint: JointFit, names: list[str], titles: list[str]) -> dict[str,
             panels.panel("In only some (the strongest)", strongest * ~is_shared),
         ],
         "panels": [
-            panels.panel(titles[k], partial[k], is_shared) | {"address": _address(k)} for k in shown
+            panels.panel(f"Group {titles[k]}", partial[k], is_shared) | {"address": _address(k)}
+            for k in shown
         ],
     }
 

@@ -8,7 +8,9 @@ import numpy as np
 from squicx import registry
 from squicx.errors import InputError
 from squicx.fit import Fit
+from squicx.joint_fit import JointFit
 from squicx.methods.base import Method, method_and_options
+from squicx.methods.glasso.method import Glasso
 from squicx.problem.covariates import with_covariates
 from squicx.problem.options import Options, plain
 from squicx.problem.prepare import Covariance
@@ -41,7 +43,22 @@ def settings_of(fit: Fit, changes: dict[str, Any]) -> tuple[Method, Options]:
             f"The fit was made with the correlation {fit.custom['correlation']}, of which it keeps "
             "only the name. Pass the object again, as correlation=."
         )
+    if is_of_a_group(fit):  # Alone, it is refitted and scored as any Gaussian model is.
+        return method_and_options(Glasso(), own | {"solver": "auto"} | changes)
     return method_and_options(fit.method_object, own | changes)
+
+
+def is_of_a_group(fit: Fit) -> bool:
+    return fit.method_object.takes_groups and bool(fit.method_object.beta)
+
+
+def check_repeatable(given: Any) -> None:
+    """Refuse what resamples of one data set cannot repeat."""
+    if isinstance(given, JointFit) or ((fit := fit_in(given)) and is_of_a_group(fit)):
+        raise InputError(
+            "A joint fit depends on all its groups, so resampling one cannot repeat it. Fit the "
+            "group alone, or test two groups with squicx.compare."
+        )
 
 
 def session_like(data: Any, fit: Fit, changes: dict[str, Any]) -> Session:
