@@ -10,6 +10,7 @@ from squicx.comparison import Comparison, graph_of, reaches, side_by_side
 from squicx.fit import EdgeList
 from squicx.protocol.types import Array
 from squicx.report.layout import ASPECT
+from squicx.report.names import shortened
 from squicx.report.network import drawn_network
 from squicx.report.render import render
 from squicx.report.words import clipped, counted
@@ -18,6 +19,7 @@ _LEVEL = 0.05
 _TABLE_ROWS = 30
 # Three pictures share the page's width, so they hold fewer nodes than a fit's.
 _MOST_NODES, _MOST_NAMED = 200, 40
+_NAME_WIDTH, _LABEL_WIDTH = 100, 12
 _BINS = 24
 
 
@@ -53,7 +55,7 @@ def verdict(result: Comparison) -> str:
 
 
 def comparison_page(result: Comparison, extras: Mapping[str, Any], command: str | None) -> str:
-    edges = result.edges()
+    edges, names = result.edges(), result.first.names
     panels, caption = _panels(result)
     tests = (
         ("difference in global strength", result.strength_difference, result.strength_p_value),
@@ -72,6 +74,7 @@ def comparison_page(result: Comparison, extras: Mapping[str, Any], command: str 
         panels=panels,
         caption=caption,
         aspect=ASPECT,
+        names=dict(zip(names, shortened(names, _NAME_WIDTH), strict=True)),
         n_edges=len(edges),
         rows=edges.head(_TABLE_ROWS).to_dict("records"),
         facts={name: value for name, value in extras.items() if name != "command"},
@@ -125,10 +128,9 @@ def _panels(result: Comparison) -> tuple[list[dict[str, Any]], str]:
     points = network.points * (1, -1)
     places = np.hstack([points[ends[0]], points[ends[1]]]).round(3).tolist()
     is_named = len(points) <= _MOST_NAMED
-    nodes = [
-        (x, y, clipped(names[k], 100), clipped(names[k], 10) if is_named else "")
-        for (x, y), k in zip(points.round(3).tolist(), network.variables, strict=True)
-    ]
+    shown = [names[k] for k in network.variables]
+    labels = shortened(shown, _LABEL_WIDTH) if is_named else [""] * len(shown)
+    nodes = [*zip(*points.round(3).T.tolist(), shortened(shown, _NAME_WIDTH), labels, strict=True)]
     boldest = (0.04 if is_named else 0.015) / larger.max()
     panels = [
         {
