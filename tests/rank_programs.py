@@ -144,7 +144,8 @@ def threaded_cases():
         kind = registry.look_up("method", method).solver_kind
         for solver in recipes.names(kind) if kind else ["auto"]:
             is_ours = solver in registry.BUILT_IN.get(kind, ())
-            for p in (40, 350, 700) if is_ours else (140,):
+            is_grouped = registry.look_up("method", method).takes_groups
+            for p in (40, 350, 700) if is_ours and not is_grouped else (140,):
                 cases[method, solver, p] = method, np.log1p(counts[:, :p]), {"solver": solver}
     for correlation in recipes.names("correlation"):
         cases[correlation] = "glasso", counts[:, :200], {"correlation": correlation}
@@ -152,6 +153,17 @@ def threaded_cases():
     return {
         name: partial(api.fit_once, method, data, 0.5, None, **common, **options)
         for name, (method, data, options) in cases.items()
+    }
+
+
+def joint_cases():
+    """Groups on each side of the size at which S is held whole, and a choice of penalties."""
+    groups = [chain_samples(60, 700, seed=seed) for seed in (0, 1)]
+    joint = partial(squicx.joint, standardize=True, threads=2, tol=1e-6)
+    return {
+        "small": partial(joint, [X[:, :90] for X in groups], 0.4, 0.1, penalty="fused"),
+        "large": partial(joint, groups, 0.4, 0.2, penalize_diagonal=True),
+        "chosen": partial(joint, [X[:, :8] for X in groups]),
     }
 
 
@@ -184,6 +196,9 @@ def crewed(comm):
 def threaded(comm, folder):
     found = {name: outcome(partial(call, comm=comm)) for name, call in threaded_cases().items()}
     found["crewed"] = crewed(comm)
+    found["joint"] = {
+        name: outcome(partial(call, comm=comm)) for name, call in joint_cases().items()
+    }
     with (team := Team(comm)).together(), ThreadPoolExecutor(1) as other:
         found["second thread"] = other.submit(team.sum, 1.0).exception()
     return found

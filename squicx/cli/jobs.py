@@ -227,6 +227,8 @@ def _refuse_misplaced(composed: Composed, known: set[str]) -> None:
             **{group: choices.procedure_keys(group) for group in choices.PROCEDURES},
         }
         meant = [f"{group}.{name}" for group, keys in groups.items() if name in keys]
+        if name not in _OTHER_NAMES and (owners := registry.owners("method", name)):
+            raise Conflict(f"{name} is for method={owners[0].name}. Add that, or leave it out.")
         if name in _OTHER_NAMES:
             meant = [_OTHER_NAMES[name]]
         if meant:

@@ -196,7 +196,7 @@ def _cells(labels: Any) -> Any:
     """Plain Python values, with None where a label is missing or blank."""
     import pandas as pd
 
-    series = pd.Series(labels.to_list() if hasattr(labels, "to_list") else labels)
+    series = pd.Series(labels.tolist() if hasattr(labels, "tolist") else [*labels], dtype=object)
     cells = np.empty(len(series), object)
     for row, (cell, is_gap) in enumerate(zip(series.tolist(), series.isna(), strict=True)):
         if not (is_gap or cell == ""):

@@ -4,7 +4,7 @@ import pytest
 
 import squicx
 from judges import true_kkt
-from rank_programs import crewed, crewed_cases, threaded_cases
+from rank_programs import crewed, crewed_cases, joint_cases, threaded_cases
 
 
 def check_crews(by_rank):
@@ -25,7 +25,12 @@ def test_two_ranks_of_two_threads_give_the_serial_answer(on_ranks):
     serial = {name: call() for name, call in threaded_cases().items()}
     results = on_ranks(2, "threaded")
     check_crews([found.pop("crewed") for found in results])
+    joint = {name: call() for name, call in joint_cases().items()}
     for found in results:
+        for name, fit in found.pop("joint").items():
+            assert not isinstance(fit, Exception), (name, fit)
+            assert fit.converged and fit.n_edges == joint[name].n_edges > 0, name
+            assert fit.objective == pytest.approx(joint[name].objective, rel=1e-9), name
         assert "needs the thread" in str(found.pop("second thread"))
         assert found.keys() == serial.keys()
         for name, fit in found.items():

@@ -84,6 +84,7 @@ def use_everything():
     grid = squicx.ddsg.approximate(lambda x: x.sum(axis=1), [0, 0], [1, 1], level=2, backend="jax")
     grid(np.full((1, 2), 0.3))
     squicx.glasso(small + 3 * small[:, :1], 0.01, solver="block", backend="jax")
+    squicx.joint([small[:30], small[30:]], 0.2, 0.1, backend="jax")
     squicx_jax.glasso(covariance(small), 0.2)
     use_large_layouts()
     return residuals

@@ -20,6 +20,7 @@ from squicx_numba.joint.descent import (
 )
 from squicx_numba.joint.minima import MARK_ROWS, ROOM_ROWS, H, X, Z, minimise
 from squicx_numba.meter import has_stopped, must_stop
+from squicx_numba.vectors import copy_into
 
 _MOST_ROUNDS = 60
 # A round admits at most as many rows as are active, or this many.
@@ -283,12 +284,14 @@ def _settle(
     """Over-relax the entries that stay quiet, and return the largest change before that."""
     w, size, change = fresh[j - first], line.shape[1], 0.0
     for k in range(len(S)):
+        old = line[_SCORE]  # Other lanes are reading W.
+        copy_into(old, W[k, j], size)
         for i in range(first, j):
-            W[k, j, i] = fresh[i - first, k, j]
+            old[i] = fresh[i - first, k, j]
         # The bits of a float's size order like the size, and an integer maximum vectorises.
         largest, weight, extra = np.int32(0), w.dtype.type(weights[k]), w.dtype.type(relaxation - 1)
         for i in range(size):
-            step = w[k, i] - W[k, j, i]
+            step = w[k, i] - old[i]
             largest = max(largest, np.float32(abs(step) * spreads[k, i]).view(np.int32))
             beyond = w[k, i] + extra * step
             is_quiet = (line[_EXCESS, i] == 0) & (

@@ -34,6 +34,13 @@ def shrunk_covariances(block: Block, S: Array) -> Array | None:
     return W if all(block.run.map(shrink, range(block.groups))) else None
 
 
+def check_pool(block: Block) -> None:
+    """Without alpha, fusion costs nothing where all groups move alike."""
+    is_free = block.quiet.level == 0 and block.quiet.overrides is None
+    if is_free and not _is_definite(block, 0, np.average(block.S, axis=0, weights=block.weights)):
+        raise no_minimum(block)
+
+
 def is_shown_by(block: Block, T: Stacked) -> bool:
     """Whether the inverses of T stay definite when they are moved to within the penalty of S."""
     if (slopes := dense_slopes(block, T)) is None:

@@ -67,6 +67,7 @@ class JointProximal:
     def solve(
         self, block: Block, start: Stacked, goal: Goal, history: list[Iteration] | None = None
     ) -> Solution:
+        existence.check_pool(block)
         descent = _Descent(block, start, goal, self.storage, [] if history is None else history)
         try:
             return descent.converge()
@@ -128,10 +129,13 @@ class _Descent:
                 return None
         weights, (logdets, W) = self.block.weights, found
         slopes = weights[:, None] * (W - self.S.values)
-        smooth = weights @ ((self.S.values * values) @ self.copies - np.nan_to_num(logdets))
+        traces = (self.S.values * values) @ self.copies
+        smooth = weights @ (traces - np.nan_to_num(logdets))
         if np.isnan(logdets).any() and before is not None:  # The trapezoidal rule stands in.
             smooth = before.smooth - self._dot(slopes + before.slopes, values - before.values) / 2
         penalty = self.block.coupling.penalty(values, *self.bounds) @ self.copies
+        if weights @ traces + penalty <= 0:  # Multiples of these matrices would fall without end.
+            raise existence.no_minimum(self.block)
         return _Point(values, slopes, float(smooth), float(smooth + penalty))
 
     def converge(self) -> Solution:
