@@ -69,6 +69,7 @@ def plot_centrality(
             if any(measure in each.attrs[caveat] for each in nodes.values()):
                 title += f"\n({caveat.replace('_', ' ')})"
         panel.set_xlabel(f"{title} (z)" if standardize else title)
+    panels[0].figure.align_xlabels(panels)
     labels = [clipped(name, LABEL_WIDTH) for name in names]
     panels[0].set_yticks(range(len(names)), labels, parse_math=False)
     if len(names) < len(first):
@@ -100,7 +101,8 @@ def _draw_profiles(ax: "Axes", profiles: Mapping[str, "pd.Series"]) -> None:
     ax.set_yticks(range(len(values)), [])
     ax.set_ylim(len(values) - 0.4, -0.6)
     ax.locator_params(axis="x", nbins=3)
-    ax.tick_params(axis="x", labelsize=8)
+    # Small numbers, as closeness has, are too long to stand side by side.
+    ax.tick_params(axis="x", labelsize=8, labelrotation=30 if max(ax.get_xlim()) < 0.05 else 0)
     ax.grid(axis="y", color=UNGROUPED, lw=0.4, alpha=0.6)
     ax.tick_params(axis="y", length=0)
     ax.spines[["top", "right"]].set_visible(False)
