@@ -30,6 +30,33 @@ def latent_correlations(columns: MixedColumns, rows: Array, cols: Array, fewest:
 
 
 @kernel
+def code_levels(column: Array, codes: Array, shares: Array) -> int:
+    levels, counts, count = np.empty(len(shares)), np.zeros(len(shares), np.int64), 0
+    for row in range(len(column)):
+        is_known = math.isnan(column[row])
+        for level in range(count):
+            is_known |= levels[level] == column[row]
+        if not is_known and count < len(levels):
+            levels[count] = column[row]
+            count += 1
+    for row in range(len(column)):
+        # A count of the lower levels has no branch to guess, unlike a search.
+        lower = 0
+        for level in range(count):
+            lower += levels[level] < column[row]
+        is_gap = math.isnan(column[row])
+        codes[row] = GAP if is_gap else lower
+        counts[lower] += not is_gap
+    under, observed = 0, 0
+    for level in range(count):
+        observed += counts[level]
+    for level in range(count):
+        shares[level] = under / observed
+        under += counts[level]
+    return count
+
+
+@kernel
 def _each_pair(
     levels: Array,
     places: Array,

@@ -46,7 +46,7 @@ def each_column(samples: Samples, which: Array) -> Iterator[Array]:
         yield from np.ascontiguousarray(samples.columns(which[slice(*span)]).T)
 
 
-def levels_of(column: Array) -> Array:
+def _levels_of(column: Array) -> Array:
     levels = np.unique(column)
     return levels[~np.isnan(levels)]
 
@@ -61,7 +61,7 @@ def find_kinds(samples: Samples, ordinal: Ordinal) -> dict[str, str]:
     kinds = {}
     columns = each_column(samples, np.arange(len(samples.names)))
     for k, (name, column) in enumerate(zip(samples.names, columns, strict=True)):
-        levels = levels_of(column)
+        levels = _levels_of(column)
         if isinstance(ordinal, bool | list):
             is_ordinal = ordinal is True or name in named
         elif ordinal is not None:
@@ -93,7 +93,7 @@ def suggestion(samples: Samples) -> list[str]:
     steps = np.diff(np.sort(head.columns(np.arange(p)), axis=0), axis=0)
     if 2 * len(maybe := np.flatnonzero((steps > 0).sum(axis=0) < USUAL_LEVELS)) <= p:
         return []
-    if 2 * sum(_looks_ordinal(each, levels_of(each)) for each in each_column(samples, maybe)) <= p:
+    if 2 * sum(_looks_ordinal(each, _levels_of(each)) for each in each_column(samples, maybe)) <= p:
         return []
     return [
         f"The columns look ordinal, with at most {USUAL_LEVELS} different values. If they are "

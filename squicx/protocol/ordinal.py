@@ -21,6 +21,12 @@ class MixedColumns(NamedTuple):
 
 
 class OrdinalKernels(Protocol):
+    def code_levels(self, column: Array, codes: Array, shares: Array) -> int:
+        """Fill a variable's `codes` and the start of its `shares`, and count its levels.
+
+        `column` is contiguous float64 with NaN in the gaps, and has fewer levels than `shares`.
+        """
+
     def latent_correlations(
         self, columns: MixedColumns, rows: Array, cols: Array, fewest: int
     ) -> Array:

@@ -17,14 +17,13 @@ from squicx.problem.kinds import (
     each_column,
     find_kinds,
     kinds_note,
-    levels_of,
 )
 from squicx.problem.samples import Samples, counted, listed
 from squicx.problem.sources.base import MatrixSource, Source
 from squicx.problem.sources.mixed import MixedSource
 from squicx.problem.sources.on_demand import UnfinishedSource, held_if_small
 from squicx.problem.sources.pairwise import find_gaps, pairwise_notes
-from squicx.protocol.ordinal import BOUND, GAP, MixedColumns
+from squicx.protocol.ordinal import BOUND, MixedColumns
 from squicx.protocol.types import Array
 from squicx.runtime.grace import check_grace
 from squicx.runtime.memory import format_size
@@ -83,7 +82,7 @@ def _source(samples: Samples, is_ordinal: Array, run: Run) -> MixedSource:
     from scipy.special import ndtri
 
     (n, p), ordinal = samples.values.shape, np.flatnonzero(is_ordinal)
-    continuous = np.flatnonzero(~is_ordinal)
+    continuous, kernels = np.flatnonzero(~is_ordinal), ordinal_kernels()
     if not run.fits(size := n * (len(ordinal) + 16 * len(continuous))):
         raise InputError(
             f"Polychoric correlations hold a dense copy of the {n:,} x {p:,} samples, "
@@ -94,13 +93,7 @@ def _source(samples: Samples, is_ordinal: Array, run: Run) -> MixedSource:
     codes, shares = np.empty((len(ordinal), n), np.uint8), np.ones((len(ordinal), MOST_LEVELS + 1))
     for k, column in enumerate(each_column(samples, ordinal)):
         check_grace(run)
-        values, is_gap = levels_of(column), np.isnan(column)
-        codes[k] = 0
-        for value in values[1:]:  # Quicker than a search, at these few levels.
-            codes[k] += (column >= value).view(np.uint8)
-        codes[k, is_gap], levels[ordinal[k]] = GAP, len(values)
-        counts = np.bincount(codes[k])[: len(values)]
-        shares[k, : len(values)] = (np.cumsum(counts) - counts) / counts.sum()
+        levels[ordinal[k]] = kernels.code_levels(column, codes[k], shares[k])
     shares = np.ascontiguousarray(shares[:, : levels.max() + 1])
     scores = np.empty((len(continuous), n))
     pearson = Pearson().prepare(samples.among(continuous), run).source if len(scores) else None
@@ -108,7 +101,7 @@ def _source(samples: Samples, is_ordinal: Array, run: Run) -> MixedSource:
         check_grace(run)
         scores[k] = (column - np.nanmean(column)) / np.nanstd(column)
     columns = MixedColumns(levels, places, codes, shares, ndtri(shares), scores)
-    return MixedSource(columns, pearson, ordinal_kernels(), run)
+    return MixedSource(columns, pearson, kernels, run)
 
 
 def _lopsided(columns: MixedColumns, names: list[str]) -> list[str]:
