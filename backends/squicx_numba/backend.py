@@ -59,4 +59,5 @@ class NumbaBackend:
     largest_of_rows = staticmethod(pair_lists.largest_of_rows)
     pair_sweeps = staticmethod(concord.PairSweeps)
     evaluate_grid = staticmethod(grids.evaluate_grid)
+    code_levels = staticmethod(ordinal.code_levels)
     latent_correlations = staticmethod(ordinal.latent_correlations)

@@ -49,7 +49,7 @@ KERNELS = {
     if callable(getattr(NumbaBackend, name)) and not name.startswith("_")
 }
 # Sparse factors and polychoric correlations are numba's on any backend.
-ON_THE_HOST = ("supernodes", "latent_correlations", "cache_folder")
+ON_THE_HOST = ("supernodes", "code_levels", "latent_correlations", "cache_folder")
 calls = []
 
 
