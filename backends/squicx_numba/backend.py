@@ -63,4 +63,5 @@ class NumbaBackend:
     joint_sweeps = staticmethod(joint.JointSweeps)
     local_inverse = staticmethod(local_inverse.local_inverse)
     evaluate_grid = staticmethod(grids.evaluate_grid)
+    code_levels = staticmethod(ordinal.code_levels)
     latent_correlations = staticmethod(ordinal.latent_correlations)

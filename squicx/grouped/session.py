@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import scipy.sparse as sp
 
 from squicx.distributed.marks import SAME_CALL, mark_of
@@ -13,10 +14,11 @@ from squicx.errors import InputError
 from squicx.fit import Fit
 from squicx.joint_fit import JointFit
 from squicx.methods.joint.engine import Solved
+from squicx.problem.correlations.base import Correlation, correlation_of
 from squicx.problem.groups import Groups, naming
 from squicx.problem.options import Options, plain
 from squicx.problem.penalty import Alpha
-from squicx.problem.samples import listed
+from squicx.problem.samples import Samples, listed
 from squicx.problem.start import check_start
 from squicx.runtime.run import Run
 from squicx.session import Session
@@ -30,10 +32,9 @@ class GroupsSession:
         self.members: dict[Any, Session] = {}
         self.overlap = groups.overlap
         run.team.check_same("groups", mark_of([*groups.members]), SAME_CALL)
-        for group, data in groups.members.items():
+        for group, data in _with_common_kinds(groups.members, options).items():
             with naming(group):
                 self.members[group] = Session(data, method, self.options, run)
-        _check_settled(self.members)
         prepared = [session.data for session in self.members.values()]
         self.engine = method.groups_engine(prepared, self.options, run)
         self.notes = [*groups.notes, *_by_group({g: s.data.notes for g, s in self.members.items()})]
@@ -94,15 +95,18 @@ def check_options(method: Any, options: Options) -> None:
         raise InputError("A checkpoint works for a fit of one data set only. Leave it out.")
 
 
-def _check_settled(members: dict[Any, Session]) -> None:
-    """What a correlation reads off the data, such as which columns are ordinal, must agree."""
-    (leader, model), *others = ((group, own.data.settled) for group, own in members.items())
-    for group, settled in others:
-        if name := next((name for name in model if model[name] != settled[name]), None):
-            raise InputError(
-                f"The data of the groups {leader!r} and {group!r} suggest different values for "
-                f"{name}. Give {name} yourself, so that all groups are treated alike."
-            )
+def _with_common_kinds(members: dict[Any, Any], options: Options) -> dict[Any, Any]:
+    """What a correlation reads off a variable, such as that it is ordinal, holds in all groups."""
+    correlation, tables = correlation_of(options), [*members.values()]
+    has_kinds = type(correlation).with_kinds is not Correlation.with_kinds
+    if not has_kinds or not all(isinstance(table, Samples) for table in tables):
+        return members
+    everything = np.arange(len(tables[0].names))
+    pooled = replace(
+        tables[0], values=np.vstack([t.columns(everything) for t in tables]), by_row={}
+    )
+    kinds = correlation.with_kinds(pooled).kinds
+    return {group: replace(table, kinds=kinds) for group, table in members.items()}
 
 
 def _by_group(sentences: Mapping[Any, Any]) -> list[str]:

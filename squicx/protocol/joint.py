@@ -41,11 +41,11 @@ class JointProblem(NamedTuple):
 
 
 class JointSweeps(Protocol):
-    def sweep(self, accuracy: float, relaxation: float) -> float:
-        """Update each column once. Returns W's largest change, on the scale of correlations.
+    def sweep(self, accuracy: float, relaxation: float, leading: int | None = None) -> float:
+        """Update each column once, or only so many `leading` ones.
 
-        That is infinite if W is found not to be definite. Calls `run.check` as it goes, and stays
-        usable when that raises.
+        Returns W's largest change on the scale of correlations, or infinity if W is found not to
+        be definite. Calls `run.check` as it goes, and stays usable when that raises.
         """
 
     def columns(self) -> Stacked:

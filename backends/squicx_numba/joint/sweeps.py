@@ -44,9 +44,9 @@ class JointSweeps:
         self._state = _lists(start, size)
         self._quiet = problem.beta / math.sqrt(groups) if problem.coupling == NORM else 0.0
 
-    def sweep(self, accuracy: float, relaxation: float) -> float:
-        panels = np.array(spans(self._W.shape[1], self._panel))
-        lanes = np.array_split(panels, self._lane_count)
+    def sweep(self, accuracy: float, relaxation: float, leading: int | None = None) -> float:
+        panels = np.array(spans(leading or self._W.shape[1], self._panel))
+        lanes = np.array_split(panels, 1 if leading else self._lane_count)
         change, meters = 0.0, [Meter(self._run) for _ in lanes]
         for turn in range(len(lanes[0])):
             self._run.check()

@@ -123,7 +123,7 @@ class Block:
         return self.with_diagonal(taken(self.known, slice(0)), 1 / self.variances)
 
     def among(self, variables: Array, known: Stacked, is_linked: Array) -> "Block":
-        """Some of the variables, ascending. `known` numbers them anew."""
+        """Some of the variables, ascending if alpha has overrides. `known` numbers them anew."""
         return replace(
             self,
             variables=self.variables[variables],

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import ClassVar, cast
+from typing import ClassVar
 
 import numpy as np
 
@@ -11,11 +11,11 @@ from squicx.methods.convergence import FLOAT32_DOWN_TO, Goal, Iteration
 from squicx.methods.glasso.certificate.rows import random_probes
 from squicx.methods.glasso.column.iteration import Relaxation
 from squicx.methods.joint import existence
-from squicx.methods.joint.block import Block, Solution, Verdict, as_matrix, keys_of, pairs_of, taken
+from squicx.methods.joint.block import Block, Solution, Verdict, as_matrix
 from squicx.methods.joint.certificate import certify
 from squicx.methods.joint.proximal import JointProximal
-from squicx.methods.joint.routes import is_small
-from squicx.protocol.joint import JointColumnKernels, JointProblem, JointSweeps, Stacked
+from squicx.methods.joint.sweeper import Sweeper
+from squicx.protocol.joint import JointColumnKernels, Stacked
 from squicx.protocol.sparse import scaled
 from squicx.runtime.memory import format_size
 from squicx.runtime.run import Run, Stopped
@@ -55,8 +55,7 @@ class JointColumn:
 
     def solve(self, block: Block, start: Stacked, goal: Goal) -> Solution:
         """The quick ways, then the cautious one, and last the solver that needs no start for W."""
-        history, backend = list[Iteration](), cast(JointColumnKernels, block.backend)
-        terms = block.alpha, block.beta, block.coupling.code, block.couples_diagonal
+        history = list[Iteration]()
         for dtype, cautious in _ways(block, goal, self.float32):
             if not block.run.fits(needed := sweep_bytes(block, dtype)):
                 if history:
@@ -67,25 +66,20 @@ class JointColumn:
                     f"{format_size(needed)} of the {format_size(block.run.memory)} allowed. "
                     'Use a larger alpha, or solver="auto".',
                 )
-            S = block.S.astype(dtype, copy=False) if is_small(block) else block.dense(dtype)
-            if (W := existence.shrunk_covariances(block, S)) is None:
+            if (sweeps := Sweeper.of(block, start, dtype, cautious)) is None:
                 break
-            problem = JointProblem(S, block.weights, *terms)
-            sweeps = backend.joint_sweeps(problem, W, start, cautious, block.run)
             try:
                 if solution := self._converge(block, sweeps, goal, dtype, cautious, history):
                     return solution
             except Stopped as stop:
-                return _cut_short(
-                    block, assemble(sweeps.columns(), block.size), goal, stop, history
-                )
-            del S, W, problem, sweeps
+                return _cut_short(block, sweeps.precisions(), goal, stop, history)
+            del sweeps
         return JointProximal().solve(block, start, goal, history)
 
     def _converge(
         self,
         block: Block,
-        sweeps: JointSweeps,
+        sweeps: Sweeper,
         goal: Goal,
         dtype: type,
         cautious: bool,
@@ -110,7 +104,7 @@ class JointColumn:
             block.run.report("sweeps", goal.progress(change), change)
             is_stuck = min(changes[-patience:]) >= 0.95 * min(changes[:-patience], default=math.inf)
             if is_stuck or change * kkt_per_change <= goal.tol:
-                T = assemble(sweeps.columns(), block.size)
+                T = sweeps.precisions()
                 verdict = certify(block, T, goal.tol)
                 history[-1] = Iteration(verdict.kkt, nnz_precision=_entries(T, block.size))
                 if verdict.kkt <= goal.tol:
@@ -136,15 +130,6 @@ def _ways(block: Block, goal: Goal, float32: bool) -> list[tuple[type, bool]]:
     in_range = block.variances.min() > 1e-6 and block.variances.max() < 1e6
     ways: list[tuple[type, bool]] = [(np.float32, False), (np.float64, False), (np.float64, True)]
     return ways if is_coarse and in_range and block.size > _FLOAT32_FROM else ways[1:]
-
-
-def assemble(columns: Stacked, size: int) -> Stacked:
-    """The mean of both triangles. Values that are tied in both stay tied."""
-    pairs = taken(columns, slice(size, None))
-    keys, places = np.unique(keys_of(pairs.rows, pairs.cols, size), return_inverse=True)
-    means = np.array([np.bincount(places, values / 2, len(keys)) for values in pairs.values])
-    rows, cols = pairs_of(np.append(np.arange(size) * (size + 1), keys), size)
-    return Stacked(rows, cols, np.append(columns.values[:, :size], means, axis=1))
 
 
 def _entries(T: Stacked, size: int) -> float:
