@@ -85,6 +85,9 @@ class Fit(Settings):
         method: The method's name, such as "glasso".
         method_object: The method, with its own settings. Provisional.
         omega, ridge: CONCORD's minimiser and ridge. None and 0 for the graphical lasso.
+        low_rank: A latent fit's p x r array, whose product with its transpose is L. Then
+            `precision` is the sparse part T, and the variables' own precision matrix is T - L.
+        mu, rank: A latent fit's penalty on L, whether given or implied, and its r. Else None.
         custom: For a solver or correlation that was given as an object, how it is written.
         status: "converged", or what ended the run: "max_iter", "max_seconds", "max_memory",
             "interrupted" or "stalled".
@@ -130,6 +133,8 @@ class Fit(Settings):
     method: str = ""
     ridge: float = 0.0
     omega: sp.csr_array | None = None
+    low_rank: Array | None = None
+    mu: float | None = None
     # The objective but for any log determinant, which is costly at large p and often not wanted.
     _objective_offset: float
 
@@ -145,7 +150,24 @@ class Fit(Settings):
         """The method, its own settings and the options, as plain values."""
         own = asdict(self.method_object) | {"ridge": self.ridge}
         own = {name: v.tolist() if hasattr(v, "tolist") else v for name, v in own.items()}
+        # One that was left for the fit to find is among its outcomes.
+        own = {name: v for name, v in own.items() if v is not None or name not in self.factor_facts}
         return {"method": self.method_object.name, **plain(self), **own}
+
+    @property
+    def rank(self) -> int | None:
+        return None if self.low_rank is None else self.low_rank.shape[1]
+
+    @property
+    def factor_facts(self) -> dict[str, Any]:
+        return {} if self.low_rank is None else {"rank": self.rank, "mu": self.mu}
+
+    @property
+    def marginal_precision(self) -> sp.csr_array:
+        """The variables' own precision matrix: `precision`, less any low-rank part."""
+        if self.low_rank is None or not self.rank:
+            return self.precision
+        return sp.csr_array(self.precision.toarray() - self.low_rank @ self.low_rank.T)
 
     @property
     def covariates(self) -> list[str]:
@@ -159,12 +181,12 @@ class Fit(Settings):
 
     @cached_property
     def covariance(self) -> sp.csr_array:
-        """The inverse of `precision`. Small entries are dropped only at large p."""
+        """The inverse of `marginal_precision`. Small entries are dropped only at large p."""
         return self.method_object.covariance(self)
 
     @property
     def log_determinant(self) -> float:
-        """That of `precision`, or minus infinity if it is not positive definite."""
+        """That of `marginal_precision`, or minus infinity if it is not positive definite."""
         return self._logdet.value
 
     @property

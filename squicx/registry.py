@@ -18,6 +18,7 @@ BUILT_IN: dict[str, dict[str, str]] = {
     "method": {
         "glasso": "methods.glasso.method:Glasso",
         "concord": "methods.concord.method:Concord",
+        "latent": "methods.latent.method:Latent",
     },
     "solver": {
         "auto": "methods.glasso.auto:AutoSolver",

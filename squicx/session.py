@@ -82,6 +82,13 @@ class Session:
         vars(other).pop("engine", None)
         return other
 
+    def with_method(self, method: Method) -> "Session":
+        """The same prepared data, options and run, under another method."""
+        method.check(self.options)
+        other = self.with_options()
+        other.method = method
+        return other
+
     def for_scoring(self) -> "Session":
         """One whose S has a bounded likelihood. That is this one, but for compositions."""
         if not self.correlation.is_compositional:
@@ -228,6 +235,8 @@ class Session:
             ran=found.ran,
             notes=[*filter(None, dict.fromkeys([*self.data.notes, *found.notes]))],
             matrices=found.matrices,
+            low_rank=found.low_rank,
+            mu=found.mu,
             centre=self.data.centre,
             ranks=self.run.team.size,
             _objective_offset=found.objective,

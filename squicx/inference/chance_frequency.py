@@ -61,7 +61,7 @@ def chance_frequency(
 def _strongest(surrogates: Surrogates, draw: Draw, count: int) -> list[tuple[float, Array, Array]]:
     """For each of a draw's strongest pairs: its entry level, its two series and their units."""
     engine = surrogates.session.engine
-    units, source = engine.units[draw.variables], surrogates.prepared(draw.samples).source
+    units, source = engine.entering.units[draw.variables], surrogates.prepared(draw.samples).source
     # Pairs that stand for none of the data's are the more the more copies there are.
     top = strongest_levels(engine, source, units, None, 2 * count * (draw.copies[-1] + 1))
     pairs = np.flatnonzero(surrogates.are_pairs(draw, top.rows, top.cols))[:count]

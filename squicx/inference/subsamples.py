@@ -33,9 +33,7 @@ def runs_of_rows(firsts: Array, block: int, count: int, n: int) -> Array:
 def matching_level(pairs: int, least: float, part: Subsample) -> float:
     """The penalty that so many pairs of a subsample pass, or `least` if that is larger."""
     engine = part.session.engine
-    levels = strongest_levels(
-        engine, engine.data.source, engine.units, part.spec.entries, pairs + 1
-    )
+    levels = strongest_levels(engine, *engine.entering, part.spec.entries, pairs + 1)
     return (
         max(float(levels.values[pairs]), least) * _HEADROOM if len(levels.values) > pairs else least
     )

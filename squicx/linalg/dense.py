@@ -26,7 +26,8 @@ def is_definite(matrices: Array, shift: Array | float = -SINGULAR, run: Run | No
     if run is not None and shifted.shape[-1] > _FACTOR_AT_ONCE:
         return _factorise_in_tiles(shifted, run)
     if shifted.ndim == 2:  # In place, since one matrix may fill the memory.
-        factor, failed = lapack.dpotrf(shifted.T, overwrite_a=True)
+        potrf = lapack.spotrf if shifted.dtype == np.float32 else lapack.dpotrf
+        factor, failed = potrf(shifted.T, lower=True, overwrite_a=True, clean=False)
         return not failed and bool(np.isfinite(factor[-1, -1]))
     return bool(np.isfinite(log_determinant(shifted)))
 

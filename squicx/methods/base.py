@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple
 
@@ -18,6 +18,7 @@ from squicx.methods.convergence import Certificate, Goal
 from squicx.problem.correlations.base import Prepared
 from squicx.problem.options import Options
 from squicx.problem.penalty import Alpha
+from squicx.problem.sources.base import Source
 from squicx.protocol.types import Array
 from squicx.runtime.run import Run
 from squicx.runtime.status import Status
@@ -41,6 +42,15 @@ class Estimate:
     ran: dict[str, int] = field(default_factory=dict)
     notes: Sequence[str] = ()
     matrices: dict[str, sp.csr_array] = field(default_factory=dict)
+    low_rank: Array | None = None
+    mu: float | None = None
+
+
+class Entering(NamedTuple):
+    """The correlations and units whose `entry_levels` are where pairs join the empty graph."""
+
+    source: Source
+    units: Array
 
 
 class Moments(NamedTuple):
@@ -77,6 +87,11 @@ class Engine(ABC):
     @abstractmethod
     def certify(self, alpha: Alpha, precision: sp.csr_array) -> float:
         """The exact `kkt` of a symmetric matrix with a positive diagonal, in the data's units."""
+
+    @property
+    def entering(self) -> Entering:
+        """The data's own, unless the model explains a part of them without any edge."""
+        return Entering(self.data.source, self.units)
 
     def screen(self, alpha: Alpha) -> None:
         """Do once what this penalty and all larger ones can share. May raise `Stopped`."""
@@ -141,10 +156,17 @@ class Method(ABC):
                 f"backend {registry.name_of(backend)} does not have. Change one of them."
             )
 
+    def variants(self, engine: Any) -> Sequence[Iterator["Method"]]:
+        """What a search compares, where one of its own settings was left to be chosen.
+
+        Each series is followed for as long as it brings a new best score.
+        """
+        return []
+
     def nll(self, fit: Fit, rows: Moments) -> float:
         """The negative log-likelihood of a row, on average, whether trained on or held out."""
         constant = len(fit.names) * math.log(2 * math.pi)
-        return (rows.trace(fit.precision) - fit.log_determinant + constant) / 2
+        return (rows.trace(fit.marginal_precision) - fit.log_determinant + constant) / 2
 
     def n_parameters(self, fit: Fit) -> float:
         """Those that EBIC charges for."""

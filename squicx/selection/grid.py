@@ -47,8 +47,8 @@ def estimate_bounds(engine: Engine, fixed: sp.csr_array | None, budget: float) -
     first = int(max(budget, min(5 * budget, _FIRST_PAIRS)) * seen_per_pair)
     most = int(_MOST_PAIRS_PER_EDGE * budget * seen_per_pair)
     with engine.run.phase("covariance"):
-        levels = _sampled_levels(engine, data.source, engine.units, fixed, most + 1)
-    units = np.median(engine.units, keepdims=True)
+        levels = _sampled_levels(engine, *engine.entering, fixed, most + 1)
+    units = np.median(engine.entering.units, keepdims=True)
     typical = float(engine.method.entry_levels(np.ones(1), units, units)[0])
     top = float(levels[0]) if len(levels) and levels[0] > 1e-12 * typical else typical
 
@@ -96,9 +96,9 @@ def largest_level(engine: Engine, fixed: sp.csr_array | None, rows: Array, cols:
         rows, cols = rows[varies], cols[varies]
     if not len(rows):
         return 0.0
-    units = engine.units
+    source, units = engine.entering
     try:
-        correlations = engine.data.source.entries(rows, cols, engine.backend, engine.run)
+        correlations = source.entries(rows, cols, engine.backend, engine.run)
     except Stopped:
         return 0.0
     return float(engine.method.entry_levels(correlations, units[rows], units[cols]).max())
@@ -141,5 +141,5 @@ def strongest_levels(
 
 def count_above(engine: Engine, fixed: sp.csr_array | None, level: float) -> int:
     """How many pairs would join the empty graph at this penalty, but for fixed entries."""
-    rows, cols, _ = levels_above(engine, engine.data.source, engine.units, level)
+    rows, cols, _ = levels_above(engine, *engine.entering, level)
     return len(rows) if fixed is None else int(np.count_nonzero(locate(fixed, rows, cols) < 0))

@@ -118,7 +118,7 @@ def score(fit: Fit, data: Any, covariates: Any) -> float:
     """`Fit.score`. It is the Gaussian likelihood under any method, so that they compare."""
     if isinstance(data, Covariance):
         with session_like(data, fit, {"covariates": None}) as session:
-            trace = session.trace(fit.precision)
+            trace = session.trace(fit.marginal_precision)
     else:
         method, options = settings_of(fit, {})
         rows = _new_rows(fit, data, covariates)
@@ -128,7 +128,7 @@ def score(fit: Fit, data: Any, covariates: Any) -> float:
                 parts = Parts.of(Session(rows, method, options, run).data.scale)
             everything = np.arange(len(fit.names))
             found = NewRows.of(rows, everything, fit.centre, parts, Spec(method, options), run)
-            trace = found.trace(fit.precision)
+            trace = found.trace(fit.marginal_precision)
     return (fit.log_determinant - trace - len(fit.names) * math.log(2 * math.pi)) / 2
 
 

@@ -35,7 +35,7 @@ class NoiseFloor:
     """
 
     def __init__(self, cache: FitCache, floor: float, keeps_order: bool) -> None:
-        self.cache, self.fixed, units = cache, cache.spec.entries, cache.engine.units
+        self.cache, self.fixed, units = cache, cache.spec.entries, cache.engine.entering.units
         self.pairs = math.comb(cache.size, 2)
         if self.fixed is not None:
             self.pairs -= int(np.count_nonzero(np.less(*self.fixed.tocoo().coords)))
@@ -116,7 +116,7 @@ class NoiseFloor:
 
         if (n := self.cache.data.n_samples) is None or (p := len(self.variables)) < 2:
             return math.nan if n is None else 0.0
-        units = self.cache.engine.units[self.variables]
+        units = self.cache.engine.entering.units[self.variables]
         if p > _FORMULA_VARIABLES:
             units = np.quantile(units, (np.arange(_FORMULA_VARIABLES) + 0.5) / _FORMULA_VARIABLES)
         i, j = np.triu_indices(len(units) if np.ptp(units) else 2, 1)

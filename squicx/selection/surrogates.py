@@ -58,10 +58,11 @@ class Surrogates:
         self.is_sparse = sp.issparse(self.samples.values) and not (
             keeps_order or self.is_compositional or self.design is not None
         )
+        units = session.engine.entering.units
         # An evenly spaced draw in this order has its share of the variables with large units.
         self.rng = np.random.default_rng([session.options.seed, 1])
         variables = self.rng.permutation(variables)
-        self.variables = variables[np.argsort(session.engine.units[variables], kind="stable")]
+        self.variables = variables[np.argsort(units[variables], kind="stable")]
 
     @property
     def pass_cost(self) -> float:
@@ -95,7 +96,7 @@ class Surrogates:
     def above(self, draw: Draw, prepared: Prepared, level: float) -> Entries:
         """The pairs of a draw's columns that would join an empty graph, and at which penalties."""
         engine = self.session.engine
-        found = levels_above(engine, prepared.source, engine.units[draw.variables], level)
+        found = levels_above(engine, prepared.source, engine.entering.units[draw.variables], level)
         counts = self.are_pairs(draw, found.rows, found.cols)
         return Entries(*(part[counts] for part in found))
 

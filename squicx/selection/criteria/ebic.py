@@ -63,7 +63,9 @@ class Ebic(Criterion):
 
     def _score(self, level: float, fit: Fit) -> float:
         rows, cols = fit.pairs()
-        cost = self.edge_cost * fit.method_object.n_parameters(fit)
+        # Only edges are picked from many, so other parameters pay BIC's price.
+        others = fit.method_object.n_parameters(fit) - fit.n_edges
+        cost = self.edge_cost * fit.n_edges + math.log(self.n) * others
         if not self.refit:
             return self.n * self._loss(fit) + cost
         graph = hashlib.sha256(rows.tobytes() + cols.tobytes()).digest()

@@ -4,13 +4,15 @@ A start for W must be positive semidefinite and within the penalty of S. A soft-
 is within the penalty but can be indefinite, and then the method diverges.
 """
 
+from typing import Protocol
+
 import numpy as np
 import scipy.sparse as sp
 
 from squicx.methods.glasso.component import Component
 from squicx.protocol.columns import Regressions
 from squicx.protocol.sparse import row_indices, with_values
-from squicx.protocol.types import Array
+from squicx.protocol.types import Array, PenaltyForm
 from squicx.runtime.run import spans
 
 
@@ -72,7 +74,15 @@ def clip_to_box(W: Array, S: Array, penalty: Array) -> Array:
     return np.clip(W * scale[..., None] * scale[..., None, :], S - penalty, S + penalty)
 
 
-def regressions_of(precision: sp.csr_array | None, component: Component) -> Regressions:
+class Penalised(Protocol):
+    @property
+    def size(self) -> int: ...
+
+    @property
+    def penalty(self) -> PenaltyForm: ...
+
+
+def regressions_of(precision: sp.csr_array | None, component: Penalised) -> Regressions:
     """What `assemble` would turn into `precision`, less the entries that are forced to zero."""
     size = component.size
     if precision is None:
