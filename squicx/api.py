@@ -149,7 +149,7 @@ def certify(
         data, alpha, penalize_diagonal, standardize: The problem, as for `squicx.glasso`.
         precision: A dense or sparse matrix in the data's own units, or a fit. Its zeros must be
             exact. Where its triangles differ slightly, their mean is judged.
-        method: "glasso" or "concord", whose matrix is a fit's `precision` too.
+        method: "glasso", "concord" or "latent". The matrix is always a fit's `precision`.
         **options: Others of `squicx.glasso`, such as `correlation`, or CONCORD's `ridge`.
 
     Returns:

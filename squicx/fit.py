@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from squicx import registry
+from squicx.errors import InputError
 from squicx.problem.options import Settings, plain
 from squicx.problem.penalty import Alpha
 from squicx.problem.regression import Centre
@@ -87,7 +88,7 @@ class Fit(Settings):
         omega, ridge: CONCORD's minimiser and ridge. None and 0 for the graphical lasso.
         low_rank: A latent fit's p x r array, whose product with its transpose is L. Then
             `precision` is the sparse part T, and the variables' own precision matrix is T - L.
-        mu, rank: A latent fit's penalty on L, whether given or implied, and its r. Else None.
+        mu: A latent fit's penalty on L, whether given or implied by its rank.
         custom: For a solver or correlation that was given as an object, how it is written.
         status: "converged", or what ended the run: "max_iter", "max_seconds", "max_memory",
             "interrupted" or "stalled".
@@ -156,10 +157,12 @@ class Fit(Settings):
 
     @property
     def rank(self) -> int | None:
+        """The number of hidden factors. None unless it is a latent fit."""
         return None if self.low_rank is None else self.low_rank.shape[1]
 
     @property
     def factor_facts(self) -> dict[str, Any]:
+        """A latent fit's `rank` and `mu`, as summary.json has them."""
         return {} if self.low_rank is None else {"rank": self.rank, "mu": self.mu}
 
     @property
@@ -242,6 +245,18 @@ class Fit(Settings):
         from squicx.graph.nodes import node_frame
 
         return node_frame(self, communities, exact)
+
+    def loadings(self) -> "pd.DataFrame":
+        """A latent fit's `name`, `factor_1` and so on, and `explained`, for each variable.
+
+        A loading is a variable's correlation with a hidden factor, and `explained` is the share
+        of its variance that all the factors account for.
+        """
+        import pandas as pd
+
+        if self.low_rank is None:
+            raise InputError("Only a fit with hidden factors has loadings. Use squicx.latent.")
+        return pd.DataFrame(self.method_object.loadings(self))
 
     def score(self, data: Any, covariates: Any = None) -> float:
         """The mean Gaussian log-likelihood of new rows. Higher is better.

@@ -107,7 +107,7 @@ class SparseCovariance(Solving, EmpiricalCovariance):
 
     def _keep(self, fit: Fit, session: Session) -> None:
         self.fit_ = fit
-        self.precision_ = fit.precision.toarray()
+        self.precision_ = fit.marginal_precision.toarray()
         scale = np.abs(self.precision_.diagonal()) ** -0.5
         units = np.outer(scale, scale)
         inverse = np.linalg.inv(self.precision_ * units) * units

@@ -13,7 +13,7 @@ from squicx.graph.communities import group_labels
 from squicx.graph.nodes import NodeTable, bridge_strengths, node_table
 from squicx.io.atomic import Content, Folder, check_folder, json_text, write_csv, write_files
 from squicx.io.graphml import write_graphml
-from squicx.io.saved import FIT_FILES, FORMAT, fit_files
+from squicx.io.saved import FIT_FILES, fit_files, format_of
 from squicx.problem.penalty import penalty_level
 from squicx.protocol.types import Array
 from squicx.report.charts import selection_record
@@ -26,6 +26,7 @@ RESULT_FILES = (
     "summary.json",
     "edges.csv",
     "nodes.csv",
+    "loadings.csv",
     "graph.graphml",
     "report.html",
 )
@@ -94,6 +95,8 @@ def write_results(
         files["graph.graphml"] = partial(
             write_graphml, fit.names, nodes.measures | own, edges, columns
         )
+        if fit.low_rank is not None:
+            files["loadings.csv"] = partial(write_csv, fit.method_object.loadings(fit))
         if nodes.notes:
             record["nodes"] = nodes.caveats
         files["report.html"] = fit_page(
@@ -152,13 +155,14 @@ def _summary(
         "tests": tests,
     }
     return {
-        "format": FORMAT,
+        "format": format_of(fit),
         "version": __version__,
         "n": fit.n_samples,
         "p": len(fit.names),
         "alpha": penalty_level(fit.alpha),
         "edges": fit.n_edges,
         **fit.settings,
+        **fit.factor_facts,
         **{name: getattr(fit, name) for name in outcome},
         **{name: value for name, value in optional.items() if value},
     }

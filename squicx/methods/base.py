@@ -106,6 +106,11 @@ class Engine(ABC):
         """The data's own, unless the model explains a part of them without any edge."""
         return Entering(self.data.source, self.units)
 
+    @property
+    def settled_method(self) -> "Method":
+        """The method with what it read off these data filled in, for resamples to share."""
+        return self.method
+
     def screen(self, alpha: Alpha) -> None:
         """Do once what this penalty and all larger ones can share. May raise `Stopped`."""
         return
@@ -118,6 +123,12 @@ class Engine(ABC):
         `is_enough(loss, rest)` ends the work, given an estimate of how far the loss may yet rise.
         """
         return None
+
+    def refit_loss_from(
+        self, fit: Fit, pairs: tuple[Array, Array], is_enough: Callable[[float, float], bool]
+    ) -> float | None:
+        """`refit_loss`, for a model that is more than its graph and so needs the scored fit."""
+        return self.refit_loss(pairs, is_enough)
 
     def refit_start(self, pairs: tuple[Array, Array]) -> sp.csr_array | None:
         """A quick way to, or near, the unpenalised fit on a graph. May raise `Stopped`."""
@@ -135,6 +146,8 @@ class Method(ABC):
         has_log_determinant: Whether the objective has the term `-logdet precision`.
         unused_options: For each flag of `Options` that it cannot honour, the reason.
         solver_kind: Where the registry has its solvers, if it has a choice of them.
+        why_no_tests: The reason, if edge tests would not be tests of its edges.
+        cheap_degree: The mean degree past which even a small problem's fits are costly.
     """
 
     name: ClassVar[str]
@@ -144,6 +157,8 @@ class Method(ABC):
     has_log_determinant: ClassVar[bool] = False
     unused_options: ClassVar[dict[str, str]] = {}
     solver_kind: ClassVar[str] = ""
+    why_no_tests: ClassVar[str] = ""
+    cheap_degree: ClassVar[float] = math.inf
 
     @abstractmethod
     def engine(self, data: Prepared, options: Options, run: Run) -> Engine:

@@ -105,6 +105,7 @@ def fit_facts(fit: Fit) -> dict[str, str]:
     return {
         "alpha": ", ".join(settings),
         "edges": f"{fit.n_edges:,} ({2 * fit.n_edges / len(fit.names):.3g} per variable)",
+        **({} if fit.rank is None else {"factors": f"{fit.rank:,} hidden, at mu {fit.mu:.4g}"}),
         "status": f"{state}, kkt {kkt}, tol {fit.tol:.2g}",
         "solver": ", ".join(run),
     }

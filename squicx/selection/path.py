@@ -67,7 +67,7 @@ def path(
         data: As for `squicx.glasso`.
         alphas: The penalties; the fits come back in their order. Or how many to take (20 by
             default) from the empty graph down to the density budget.
-        method: "glasso", "concord", or a method object.
+        method: "glasso", "concord", "latent", or a method object.
         penalty: A `Penalty` whose entries stay fixed. `alphas` replace its default.
         max_degree: The density budget. A default grid ends at the first fit with this mean
             degree. None means 20, or 25,000 edges if that is more.

@@ -51,8 +51,11 @@ class Search:
     def _ends_empty(self) -> bool:
         return self.cache.fits[self.levels[-1]].n_edges == 0
 
-    def run(self) -> None:
-        """A grid that the user gave is neither cut short on a guess nor refined."""
+    def run(self, to_beat: float = math.inf) -> None:
+        """A grid that the user gave is neither cut short on a guess nor refined.
+
+        Nor is a search refined that has no hope of another method's score, `to_beat`.
+        """
         levels, is_default = self.cache.open(), isinstance(self.cache.grid, int)
         positive = [level for level in levels if level > 0]
         step = _FALLBACK_STEP
@@ -64,7 +67,7 @@ class Search:
                 self._extend_up(step)
                 self._extend_down(step)
             if self._values and is_default:
-                self._refine()
+                self._refine(to_beat)
             if self._values:
                 self._settle()
         except Stopped as stop:
@@ -135,9 +138,12 @@ class Search:
             if self.levels[-1] == last:
                 return
 
-    def _refine(self) -> None:
+    def _refine(self, to_beat: float) -> None:
         for _ in range(self.criterion.refinements):
             levels, scores = self.levels, self.scores
+            near = scores[max(self.best - 1, 0) : self.best + 2].tolist()
+            if min(near) - to_beat > max(near) - min(near):
+                return
             # Next to a penalty with no score, even a narrow gap may hold all the usable graphs.
             middles = [
                 math.sqrt(levels[k] * levels[k + 1])

@@ -45,7 +45,7 @@ class Spec:
     def of(cls, session: Session) -> "Spec":
         """The covariates are left out, since the session's samples carry theirs."""
         options = replace(session.options, comm=None, checkpoint=None, covariates=None)
-        return cls(session.method, options)
+        return cls(session.engine.settled_method, options)
 
     def with_entries(self, alpha: Alpha, names: Sequence[str]) -> tuple["Spec", float]:
         """The spec that keeps the entries of `alpha` fixed, and the level of `alpha`."""

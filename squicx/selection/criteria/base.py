@@ -34,6 +34,8 @@ class Criterion(ABC):
     allows_for_autocorrelation: ClassVar[bool] = False
     # Whether it keeps the chance edges few by itself.
     limits_chance: ClassVar[bool] = False
+    # Whether the lowest score is also the best among those of different methods.
+    compares_methods: ClassVar[bool] = False
 
     alphas: Any = None
     extend: bool = True
@@ -89,6 +91,7 @@ class Criterion(ABC):
         best = self.best(scores)
         # Near a mean degree of n, a fit follows the noise and its score can dip for no good reason.
         cheap = min(_CHEAP_EDGES, self.cache.size * (self.cache.data.n_samples or 0) / 8)
+        cheap = min(cheap, self.cache.size * self.cache.spec.method.cheap_degree / 2)
         if len(scores) - best < 3 or self.cache.fits[levels[-1]].n_edges < cheap:
             return False
         if np.isinf(scores[-1]):

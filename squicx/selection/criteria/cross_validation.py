@@ -61,6 +61,7 @@ class CrossValidation(Criterion):
     """The score is the held-out negative log-likelihood of a row, averaged over the folds."""
 
     name = "cv"
+    compares_methods = True
     refinements = 2
     in_time_order: ClassVar[bool] = False
 

@@ -29,6 +29,7 @@ class Ebic(Criterion):
     """n loss + E log n + 4 gamma E log p, for a graph of E edges."""
 
     name = "ebic"
+    compares_methods = True
 
     gamma: float = 0.5
     refit: bool = True
@@ -68,7 +69,7 @@ class Ebic(Criterion):
         cost = self.edge_cost * fit.n_edges + math.log(self.n) * others
         if not self.refit:
             return self.n * self._loss(fit) + cost
-        graph = hashlib.sha256(rows.tobytes() + cols.tobytes()).digest()
+        graph = hashlib.sha256(rows.tobytes() + cols.tobytes() + f"{others}".encode()).digest()
         if graph not in self._by_graph:
             score = self._refit_score(fit, rows, cols, cost)
             self._by_graph[graph] = level, score
@@ -96,7 +97,7 @@ class Ebic(Criterion):
         self._has_duplicates |= not distinct.all()
         pairs = rows[distinct], cols[distinct]
         with run.phase("refit"):
-            loss = engine.refit_loss(pairs, self._stopping_rule(cost))
+            loss = engine.refit_loss_from(fit, pairs, self._stopping_rule(cost))
         if engine.approximates_refits and not self._is_approximate:
             self._is_approximate = self.has_changed = True
             self._by_graph.clear()
