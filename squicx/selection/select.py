@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import wraps
 from typing import Any, TypeVar, cast
@@ -13,12 +13,14 @@ from squicx import arguments, registry
 from squicx.distributed.first_rank import on_first_rank
 from squicx.errors import InputError
 from squicx.fit import Fit
+from squicx.methods.base import Method
 from squicx.problem.penalty import Penalty
 from squicx.protocol.types import Array
 from squicx.selection import chance_words
+from squicx.selection.contest import Contest
 from squicx.selection.criteria.base import Criterion
 from squicx.selection.criteria.stars import Stars
-from squicx.selection.fit_cache import FitCache, warn_once
+from squicx.selection.fit_cache import warn_once
 from squicx.selection.search import Search
 from squicx.selection.spec import open_session
 from squicx.session import Session
@@ -41,6 +43,8 @@ class Choice:
         status: "finished", or what cut the search short: "max_seconds" or "interrupted".
         noise_edges: How many of the fit's edges chance would give: their mean number in surrogate
             data. NaN if a limit came first, or for a covariance without `n_samples`.
+        methods: Each method object that was searched, with its score at its own chosen penalty.
+            All else describes the one that won, which is `fit.method_object`.
     """
 
     fit: Fit
@@ -52,6 +56,7 @@ class Choice:
     reason: str
     status: str = "finished"
     noise_edges: float = math.nan
+    methods: tuple[tuple[Any, float], ...] = ()
 
     def __repr__(self) -> str:
         lines = [self.reason, f"{'alpha':>10} {'edges':>10} {self.criterion:>14}"]
@@ -107,7 +112,10 @@ def select(
         criterion: "auto" (EBIC's choice, raised above the noise), "ebic", "cv" (shuffled folds),
             "time_cv" (each block of rows is predicted from those before it), "stars" or "degree".
             A call that gives no criterion but one of their settings, such as `gamma`, gets "ebic".
-        alphas, method, max_degree, penalty, ridge: As for `squicx.path`. A default grid ends
+        method: As for `squicx.path`, or a list such as `[squicx.Latent(mu=m) for m in (1, 2)]`.
+            Each gets a search of its own, and the best score wins. "latent" without `mu` or `rank`
+            stands for several ranks.
+        alphas, max_degree, penalty, ridge: As for `squicx.path`. A default grid ends
             once the score is clearly rising, and is then refined around the best penalty.
         noise: The share of the edges that "auto" lets chance give.
         autocorrelation: Whether to allow for rows that depend on those before them, if they do.
@@ -126,8 +134,13 @@ def select(
     """
     chosen = make_criterion(criterion, locals())
     Stars(subsamples=subsamples, threshold=threshold)  # Refused under any criterion, if wrong.
-    with open_session(data, method, ridge, options) as session:
-        choice, complaints = choose(session, chosen, penalty)
+    methods = [*method] if isinstance(method, list | tuple) else [method]
+    if not methods:
+        raise InputError("method is an empty list. Give at least one.")
+    rivals = [open_session(None, each, ridge, options).method for each in methods]
+    _check_comparable(rivals, chosen)
+    with open_session(data, methods[0], ridge, options) as session:
+        choice, complaints = choose(session, chosen, penalty, rivals[1:])
     warn_once(complaints, choice.fit.warnings, wrappers=2)
     return choice
 
@@ -141,28 +154,48 @@ def make_criterion(name: str, settings: dict[str, Any]) -> Criterion:
 
 
 def choose(
-    session: Session, criterion: Criterion, penalty: Penalty | None = None
+    session: Session,
+    criterion: Criterion,
+    penalty: Penalty | None = None,
+    rivals: Sequence[Method] = (),
 ) -> tuple[Choice, list[str]]:
-    """The choice, and sentences for the one warning."""
-    criterion.begin(FitCache(session, criterion.alphas, penalty, criterion.max_degree))
-    search = Search(criterion)
-    search.run()
-    choice = _conclude(search)
+    """The choice among the session's method and its `rivals`, and sentences for the one warning.
+
+    The criterion is left with the cache of the method that won.
+    """
+    contest = Contest(criterion, penalty)
+    contest.run([session, *map(session.with_method, rivals)])
+    search = contest.winner
+    criterion.cache, choice = search.cache, _conclude(search)
+    reason = " ".join([choice.reason, *contest.why()])
+    choice = replace(choice, reason=reason, methods=contest.scores)
     choice.fit.warnings = chance_words.chance_warnings(
-        search.free_edges, search.noise_edges, criterion
+        search.free_edges, search.noise_edges, search.criterion
     )
     session.examine(choice.fit)
+    if contest.status and not search.status:
+        cut_short = f"The run {contest.status.cause} before every method was compared."
+        choice = replace(choice, status=str(contest.status), reason=f"{reason} {cut_short}")
+        return choice, [cut_short, *search.complaints()]
     return choice, search.complaints()
+
+
+def _check_comparable(methods: list[Method], criterion: Criterion) -> None:
+    if len(methods) > 1 and not criterion.compares_methods:
+        raise InputError(
+            f'"{criterion.name}" cannot compare methods, since it does not score how well they '
+            'fit. Give one method, or use "auto", "ebic", "cv" or "time_cv".'
+        )
+    if len(kinds := {method.likelihood for method in methods}) > 1:
+        raise InputError(
+            f"These methods cannot be compared: some have a {' and some a '.join(sorted(kinds))}."
+        )
 
 
 def _conclude(search: Search) -> Choice:
     cache = search.cache
-    if not cache.fits:
-        raise InputError(next(iter(cache.failures.values())))
     if search.chosen is not None:
         levels, scores, level = search.levels, search.scores, search.chosen
-        if np.isinf(scores).all() and not search.status:
-            raise InputError(search.criterion.why_unscored())
         reason = _reason(search, level)
     else:
         level = max(cache.fits)

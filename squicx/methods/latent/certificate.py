@@ -77,5 +77,5 @@ def _low_rank_residual(
     weights = np.diag(np.append(np.zeros(2 * rank), values))
     weights[:rank, :rank] = inner
     weights[:rank, rank : 2 * rank] = weights[rank : 2 * rank, :rank] = np.eye(rank)
-    triangle = np.linalg.qr(columns, mode="r")
+    triangle = np.linalg.qr(columns)[1]
     return float(np.abs(eigvalsh(triangle @ weights @ triangle.T)).max())

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import TypeVar
 
@@ -10,15 +11,18 @@ import scipy.sparse as sp
 
 from squicx.backend import fits_on
 from squicx.errors import InputError
-from squicx.methods.base import Engine, Entering, Estimate, OnStep
+from squicx.fit import Fit
+from squicx.methods.base import Engine, Entering, Estimate, Method, OnStep
 from squicx.methods.convergence import UNMEASURED, UNMEASURED_NOTE, Goal, Iteration, measuring_only
+from squicx.methods.glasso.method import Glasso
 from squicx.methods.glasso.screening import shrink_of
 from squicx.methods.latent.counting import count_factors
 from squicx.methods.latent.factors import LEAST_MU
 from squicx.methods.latent.problem import Problem
+from squicx.methods.latent.refit import unpenalised_loss
 from squicx.methods.latent.solver import Alternation, Answer, unsolved
 from squicx.methods.scales import scale_advice
-from squicx.problem.penalty import Alpha, ScaledPenalty, scale_penalty
+from squicx.problem.penalty import Alpha, ScaledPenalty, on_graph, scale_penalty
 from squicx.problem.samples import counted
 from squicx.problem.sources.base import MatrixSource
 from squicx.protocol.sparse import scaled
@@ -49,6 +53,8 @@ class LatentEngine(Engine):
             answer = unsolved(len(self.units), self.method.mu)
             return self._estimate(penalty, answer, stop.status, len(self.units), [])
         scale = self.data.scale / shrink_of(penalty)
+        if self.rank == 0:
+            return self._without_factors(penalty, problem, self._plain.solve(alpha, start, on_step))
 
         def solve() -> Estimate:
             solver = Alternation(problem, self.backend, self.goal, self.run)
@@ -57,15 +63,36 @@ class LatentEngine(Engine):
                 if on_step is not None and self.run.team.size == 1:
                     on_step(lambda: scaled(solver.network.precision(), 1 / scale))
 
-            answer, status = solver.solve(
-                None if start is None else scaled(start, scale), after_step
-            )
+            T = None if start is None else scaled(start, scale)
+            answer, status = solver.solve(T, after_step)
             if status == Status.CONVERGED:
                 self._check_rank_reached(answer)
             linear = problem.linear_terms(*answer[:3])
             return self._estimate(penalty, answer, status, linear, solver.history)
 
         return self._on_one_rank(solve)
+
+    def refit_loss_from(
+        self, fit: Fit, pairs: tuple[Array, Array], is_enough: Callable[[float, float], bool]
+    ) -> float | None:
+        """The factors lose their penalty too. Under it, a spare factor would pay by lowering mu."""
+        if not fit.rank and not self._plain.approximates_refits:
+            loss = self._plain.refit_loss(pairs, is_enough)
+            # An approximation would not compare with the scores of other ranks.
+            if loss is not None and not self._plain.approximates_refits:
+                return loss
+        penalty = self._penalty(on_graph(pairs, len(self.units)))
+        problem = replace(self._problem(penalty), mu=0.0, rank=fit.rank)
+        start = scaled(fit.precision, self.data.scale)
+        try:
+            loss = unpenalised_loss(problem, start, self.backend, self.run)
+        except InputError:
+            return math.inf
+        except Stopped as stop:
+            if stop.status != Status.STALLED:
+                raise
+            return math.inf
+        return loss + 2 * float(np.log(self.units).sum())
 
     def certify(self, alpha: Alpha, precision: sp.csr_array) -> float:
         """That of the sparse part together with the low-rank part that is best for it."""
@@ -80,6 +107,8 @@ class LatentEngine(Engine):
     def entering(self) -> Entering:
         """The first edges are those of what the factors leave, when there is no network."""
         try:
+            if self.rank == 0:
+                return super().entering
             penalty = scale_penalty(math.inf, self.data.names, 1 / self.units, False)
             problem = self._problem(penalty)
             solver = Alternation(problem, self.backend, Goal(_TOP_TOL), self.run)
@@ -91,6 +120,13 @@ class LatentEngine(Engine):
         rest = (rest + rest.T) / np.outer(2 * deviations, deviations)
         np.fill_diagonal(rest, 1)
         return Entering(MatrixSource(rest), self.units * deviations)
+
+    @property
+    def settled_method(self) -> Method:
+        try:
+            return replace(self.method, rank=self.rank)
+        except Stopped:  # The first fit reports it.
+            return self.method
 
     @cached_property
     def rank(self) -> int | None:
@@ -110,6 +146,21 @@ class LatentEngine(Engine):
             )
         with self.run.phase("covariance"):
             return self.data.source.square(np.arange(size), np.ones(size), np.float64, self.run)
+
+    @cached_property
+    def _plain(self) -> Engine:
+        return Glasso().engine(self.data, replace(self.options, certificate="exact"), self.run)
+
+    def _without_factors(
+        self, penalty: ScaledPenalty, problem: Problem, plain: Estimate
+    ) -> Estimate:
+        """The graphical lasso's answer, with the mu that keeps every factor out."""
+        solver = Alternation(problem, self.backend, self.goal, self.run)
+        T = scaled(plain.precision, self.data.scale / shrink_of(penalty))
+        answer = self._on_one_rank(lambda: solver.best_of(T))
+        status = answer.certificate.verdict(plain.status, self.goal.tol)
+        found = self._estimate(penalty, answer, status, problem.linear_terms(*answer[:3]), [])
+        return replace(found, history=plain.history, ran=plain.ran)
 
     def _penalty(self, alpha: Alpha) -> ScaledPenalty:
         return scale_penalty(alpha, self.data.names, 1 / self.units, self.options.penalize_diagonal)

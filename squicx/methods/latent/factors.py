@@ -113,9 +113,9 @@ class FactorFinder:
 
     def _mu(self, excess: Array, metric: Array, least: float) -> float:
         """`excess` is S - W, and both matrices are in one basis."""
-        if (rank := self.problem.rank) is None:
-            assert self.problem.mu is not None
+        if self.problem.mu is not None:
             return self.problem.mu
+        rank = self.problem.rank or 0
         values = eigh(excess, metric, eigvals_only=True, check_finite=False)[::-1]
         mu = values[rank] * (1 + _CLEARANCE)
         if rank:

@@ -12,8 +12,9 @@ from squicx.backend import find_backend, missing_calls
 from squicx.errors import InputError
 from squicx.fit import Fit, LogDeterminant
 from squicx.linalg import dense
-from squicx.methods.base import Engine, Method
+from squicx.methods.base import Engine, FitTable, Method
 from squicx.methods.latent.engine import LatentEngine
+from squicx.methods.latent.loadings import loadings
 from squicx.problem.correlations.base import Prepared
 from squicx.problem.options import Options
 from squicx.problem.samples import counted
@@ -22,17 +23,29 @@ from squicx.protocol.sparse import scaled
 from squicx.protocol.types import Array
 from squicx.runtime.run import Run
 
+_SHOWN_FACTORS = 8
+
 
 @dataclass(frozen=True)
 class Latent(Method):
     """Minimises `-logdet (T - L) + tr S (T - L) + sum_ij alpha_ij |T_ij| + mu tr L`.
 
-    L is positive semidefinite. Give `mu`, or the `rank` of L, or neither.
+    It is a `method=` of `squicx.path`, `select` and `bootstrap`, with `squicx.latent`'s settings.
+
+    Attributes:
+        mu: The penalty on the positive semidefinite L.
+        rank: The number of hidden factors, in place of `mu`.
     """
 
     name: ClassVar[str] = "latent"
     title = "the latent graphical lasso"
     has_log_determinant = True
+    why_no_tests = (
+        "Edge tests do not allow for hidden factors. Leave out fdr, or give the factors as "
+        "covariates of a plain fit."
+    )
+    # A dense graph can stand in for the factors, so the two settle slowly.
+    cheap_degree = 5.0
     mu: float | None = None
     rank: int | None = None
 
@@ -83,8 +96,28 @@ class Latent(Method):
         unit, scale = _with_unit_diagonal(fit)
         return LogDeterminant(dense.log_determinant(unit) - 2 * float(np.log(scale).sum()))
 
-    def tables(self, fit: Fit) -> dict[str, dict[str, Array]]:
-        return {}
+    def loadings(self, fit: Fit) -> dict[str, Array]:
+        return loadings(fit)
+
+    def tables(self, fit: Fit) -> list[FitTable]:
+        if not fit.rank:
+            return []
+        columns = loadings(fit)
+        order = np.argsort(-columns["explained"], kind="stable")
+        sentence = (
+            f"The network is what remains with {counted(fit.rank, 'hidden factor')} held fixed. "
+            f"Together the factors explain {columns['explained'].mean():.0%} of a variable's "
+            "variance, on average. Each loading is a variable's correlation with a factor, and "
+            "the variables that they explain best come first. Any rotation of the factors fits "
+            "equally well, so one need not stand for a single cause. All are in loadings.csv."
+        )
+        hidden = {f"factor_{k + 1}" for k in range(_SHOWN_FACTORS, fit.rank)}
+        shown = {
+            "Variable" if name == "name" else name.replace("_", " ").capitalize(): column[order]
+            for name, column in columns.items()
+            if name not in hidden
+        }
+        return [FitTable("Hidden factors", sentence, shown, unshaded=("Explained",))]
 
 
 def _largest_rank(data: Prepared) -> int:

@@ -87,7 +87,19 @@ class Network:
         return np.zeros_like(step)
 
     def sweep(self, goal: float) -> float:
-        """Until a sweep changes no correlation in W by more than `goal`. Returns that change."""
+        """Until a sweep changes no correlation in W by more than `goal`. Returns that change.
+
+        If a column fails, it begins again in the safe way: in float64, a column at a time.
+        """
+        before, is_safe = (self.W, self.regressions), self.is_cautious
+        change = self._sweep(goal)
+        if is_safe or (change < 2 and (self.regressions.pivots > 0).all()):
+            return change
+        (self.W, self.regressions), self.is_cautious = before, True
+        self.set_precision(np.float64)
+        return self._sweep(goal / 100)
+
+    def _sweep(self, goal: float) -> float:
         rest = self.problem.unexplained(self.common)
         scale = rest.diagonal() ** -0.5
         square = np.outer(scale, scale)
@@ -101,7 +113,9 @@ class Network:
         coarsest = max(penalty.level * penalty.weights.min() ** 2 / 40, 1e-6)
         goal = max(goal, getattr(sweeps, "resolution", 8 * float(np.finfo(W.dtype).eps)))
         for count in range(_MOST_SWEEPS):
-            change = sweeps.sweep(min(goal / 10, coarsest), _RELAXATION if count > 1 else 1.0)
+            change = sweeps.sweep(
+                min(goal / 10, coarsest), _RELAXATION if count > 1 and not self.is_cautious else 1.0
+            )
             if not change > goal:
                 break
         self.regressions = _rescaled(sweeps.regressions(), 1 / scale)

@@ -15,6 +15,7 @@ class Problem:
     """Minimise `-logdet (T - L) + tr S (T - L) + lift @ diag T + |penalty * T| + mu tr metric L`.
 
     `metric` is a diagonal matrix. Either `mu` is given, or the `rank` of L that it must lead to.
+    With both, the rank is a limit.
     """
 
     S: Array

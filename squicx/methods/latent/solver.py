@@ -7,6 +7,7 @@ of definite matrices. The model is that of Chandrasekaran, Parrilo and Willsky (
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -92,46 +93,35 @@ class Alternation:
             return self._converge(start, on_step), Status.CONVERGED
         except Stopped as stop:
             T = self.network.precision() if self.history or start is None else start
-            answer = self._best_so_far(T)
+            answer = self.best_of(T)
             return answer, answer.certificate.verdict(stop.status, self.goal.tol)
 
-    def answer(self, T: sp.csr_array, exactly: bool = False) -> Answer | None:
-        """T with its best L, and their certificate. None unless T is positive definite."""
-        with self.run.phase("certificate"):
-            if (W := dense.inverse(T.toarray(), self.run)) is None:
-                return None
-            if not exactly:
-                answer, of_low_rank = self._judged(T, self.finder.improved(W, T.dot, rounds=2))
-                # Only a factor that the iteration has missed is worth a full decomposition.
-                is_missed = self.goal.tol < of_low_rank == answer.certificate.kkt
-                if not is_missed or self.run.stop_status:
-                    return answer
-            return self._judged(T, self.finder.exact(W))[0]
+    def steps(self, start: sp.csr_array | None, least_gap: Callable[[], float]) -> Iterator[float]:
+        """After each step, the most that an entry of W or `common` has still to move, roughly.
 
-    def _converge(self, start: sp.csr_array | None, on_step: Callable[[], None]) -> Answer:
-        network, goal, run = self.network, self.goal, self.run
+        It goes on until it raises `Stopped`. No sweep aims beyond `least_gap`.
+        """
+        network, run = self.network, self.run
         self._check_limits()
         with run.phase("factors"):
             factors, gap = self._start(start)
-        if self.problem.size >= _FLOAT32_FROM:
+        if self.problem.size >= _FLOAT32_FROM and not network.is_cautious:
             network.set_precision(np.float32)
-        mixer, pace, kkt_per_gap = Mixer(self.problem.size**2, _MIXED_STEPS), Pace(), 1.0
+        mixer, pace = Mixer(self.problem.size**2, _MIXED_STEPS), Pace()
         while True:
             with run.phase("sweeps"):
-                change = network.sweep(pace.slack * max(gap, goal.tol / kkt_per_gap / 10))
+                change = network.sweep(pace.slack * max(gap, least_gap()))
             with run.phase("factors"):
-                factors = self.finder.improved(network.W, network.solve, least_mu=factors.mu / 2)
+                try:
+                    factors = self.finder.improved(
+                        network.W, network.solve, least_mu=factors.mu / 2
+                    )
+                except np.linalg.LinAlgError:  # W has become singular to working precision.
+                    raise Stopped(Status.STALLED) from None
                 residual = factors.common(network.W.dtype) - network.common
             gap = max(float(residual.max()), -float(residual.min()), change)
             self._record(gap)
-            on_step()
-            if gap * kkt_per_gap <= goal.tol:
-                answer = self.answer(network.precision())
-                kkt = math.inf if answer is None else answer.certificate.kkt
-                self.history[-1] = self.history[-1]._replace(kkt=kkt)
-                if answer is not None and kkt <= goal.tol:
-                    return answer
-                kkt_per_gap = 1.2 * min(kkt, 100 * goal.tol) / max(gap, np.finfo(float).eps)
+            yield gap
             self._check_limits()
             with run.phase("factors"):
                 if pace.has_overshot(float(np.linalg.norm(residual)) + change):
@@ -145,6 +135,49 @@ class Alternation:
                     mixer.forget()
                     step = pace.damping * residual
                 mixer.took(network.shift(step), residual)
+
+    def answer(self, T: sp.csr_array, exactly: bool = False) -> Answer | None:
+        """T with its best L, and their certificate. None unless T is positive definite."""
+        with self.run.phase("certificate"), suppress(np.linalg.LinAlgError):
+            if (W := dense.inverse(T.toarray(), self.run)) is None:
+                return None
+            if not exactly:
+                answer, of_low_rank = self._judged(T, self.finder.improved(W, T.dot))
+                if of_low_rank > self.goal.tol / 10 and not self.run.stop_status:
+                    answer, of_low_rank = self._judged(T, self.finder.improved(W, T.dot, rounds=3))
+                # Only a factor that the iteration has missed is worth a full decomposition.
+                is_missed = self.goal.tol < of_low_rank == answer.certificate.kkt
+                if not is_missed or self.run.stop_status:
+                    return answer
+            return self._judged(T, self.finder.exact(W))[0]
+        return None
+
+    def best_of(self, T: sp.csr_array) -> Answer:
+        """T, with its edges weakened until it is definite. Past the run's grace, unmeasured."""
+        try:
+            answers = (self.answer(weaker) for weaker in _weakened(T))
+            return next(each for each in answers if each and each.certificate.kkt < math.inf)
+        except Stopped:
+            pass
+        if (known := self.finder.latest) is not None:
+            low_rank = certificate.principal(self.problem, T, known.low_rank.astype(float))
+            if dense.is_definite(T.toarray() - low_rank @ low_rank.T):
+                return Answer(T, low_rank, known.mu, UNMEASURED)
+        return unsolved(self.problem.size, self.problem.mu)
+
+    def _converge(self, start: sp.csr_array | None, on_step: Callable[[], None]) -> Answer:
+        tol, kkt_per_gap = self.goal.tol, 1.0
+        steps = self.steps(start, least_gap=lambda: tol / kkt_per_gap / 10)
+        while True:
+            gap = next(steps)
+            on_step()
+            if gap * kkt_per_gap <= tol:
+                answer = self.answer(self.network.precision())
+                kkt = math.inf if answer is None else answer.certificate.kkt
+                self.history[-1] = self.history[-1]._replace(kkt=kkt)
+                if answer is not None and kkt <= tol:
+                    return answer
+                kkt_per_gap = 1.2 * min(kkt, 100 * tol) / max(gap, float(np.finfo(float).eps))
 
     def _start(self, T: sp.csr_array | None) -> tuple[Factors, float]:
         """The first factors, and a guess of how far they will move."""
@@ -179,19 +212,6 @@ class Alternation:
         residuals = certificate.residuals(self.problem, T, low_rank, factors.mu, self.run)
         found = Certificate(max(residuals), is_exact=True)
         return Answer(T, low_rank, factors.mu, found), residuals[1]
-
-    def _best_so_far(self, T: sp.csr_array) -> Answer:
-        """T, with its edges weakened until it is definite. Past the run's grace, unmeasured."""
-        try:
-            answers = (self.answer(weaker) for weaker in _weakened(T))
-            return next(each for each in answers if each and each.certificate.kkt < math.inf)
-        except Stopped:
-            pass
-        if (known := self.finder.latest) is not None:
-            low_rank = certificate.principal(self.problem, T, known.low_rank.astype(float))
-            if dense.is_definite(T.toarray() - low_rank @ low_rank.T):
-                return Answer(T, low_rank, known.mu, UNMEASURED)
-        return unsolved(self.problem.size, self.problem.mu)
 
 
 def unsolved(size: int, mu: float | None) -> Answer:
