@@ -20,13 +20,17 @@ from squicx.problem.covariates import Coding
 from squicx.problem.options import Settings, plain
 from squicx.problem.penalty import Penalty
 from squicx.problem.regression import Centre
+from squicx.protocol.types import Array
 from squicx.runtime.paths import user_path
 
-FORMAT = 1
+# The newest that can be read. A fit is saved in the oldest that holds it, for older releases.
+FORMAT = 2
+_PLAIN_FORMAT = 1
 FIT_FILES = (
     "fit.json",
     "precision.npz",
     "omega.npz",
+    "low_rank.npz",
     "alpha.npz",
     "edge_columns.npz",
     "centre.npz",
@@ -53,12 +57,17 @@ _FIRST_SETTINGS = {
 _DAMAGE = (ValueError, LookupError, TypeError, AttributeError, EOFError, BadZipFile, zlib.error)
 
 
+def format_of(fit: Fit) -> int:
+    """A reader of the first format would take the sparse part for the whole precision matrix."""
+    return _PLAIN_FORMAT if fit.low_rank is None else FORMAT
+
+
 def fit_files(fit: Fit) -> dict[str, Content]:
     """The files by name. The objective's log determinant is kept only if it is known already."""
     alpha, alpha_file = _describe_alpha(fit.alpha)
     logdet = vars(fit).get("_logdet")
     record = {
-        "format": FORMAT,
+        "format": format_of(fit),
         "alpha": alpha,
         "n_samples": None if fit.n_samples is None else int(fit.n_samples),
         "kkt": _number(fit.kkt),
@@ -80,6 +89,10 @@ def fit_files(fit: Fit) -> dict[str, Content]:
     }
     matrices = {"precision": fit.precision, **fit.matrices}
     files = {f"{name}.npz": _sparse_file(matrix) for name, matrix in matrices.items()}
+    if fit.low_rank is not None:
+        assert fit.mu is not None
+        record["low_rank"] = {"mu": _number(fit.mu), "checksum": _dense_checksum(fit.low_rank)}
+        files["low_rank.npz"] = partial(np.savez, low_rank=fit.low_rank)
     if fit.edge_columns:
         edges = EdgeList.of(fit.precision)
         values = [*edges.values_of(fit.edge_columns).values()]
@@ -138,7 +151,7 @@ def _check_version(folder: Path, version: Any) -> None:
             f"{folder} was saved in format {version}, and this squicx reads up to format "
             f"{FORMAT}. Install a newer squicx."
         )
-    if version != FORMAT:
+    if version not in range(_PLAIN_FORMAT, FORMAT + 1):
         raise _damaged(folder, f"{version!r} is not a format of squicx")
 
 
@@ -180,6 +193,7 @@ def _read_fit(folder: Path, record: dict[str, Any]) -> Fit:
         ran=dict(record["ran"]),
         history=[{key: _parsed(value) for key, value in h.items()} for h in record["history"]],
         _objective_offset=float(record["objective_offset"]),
+        **_read_low_rank(folder / "low_rank.npz", record, size),
         **{name: record[name] for name in (*_PLAIN_FIELDS, *defaults)},
     )
     if record["has_log_determinant"] and (known := record["log_determinant"]):
@@ -199,8 +213,12 @@ def _parsed(value: Any) -> float:
 
 
 def _checksum(matrix: sp.csr_array) -> int:
-    values = zlib.crc32(np.ascontiguousarray(matrix.data, "<f8").data)
-    return zlib.crc32(np.ascontiguousarray(matrix.indices, "<i8").data, values)
+    indices = np.ascontiguousarray(matrix.indices, "<i8")
+    return zlib.crc32(indices.data, _dense_checksum(matrix.data))
+
+
+def _dense_checksum(values: Array) -> int:
+    return zlib.crc32(np.ascontiguousarray(values, "<f8").ravel().data)
 
 
 def _sparse_file(matrix: Any) -> Content:
@@ -231,6 +249,21 @@ def _read_columns(path: Path, names: list[str] | None, size: int) -> dict[str, s
             return {name: sp.csr_array((v, pairs), shape=(size, size)) for name, v in columns}
         except (OSError, *_DAMAGE) as error:
             raise _damaged(path, "it does not hold the columns of the edges") from error
+
+
+def _read_low_rank(path: Path, record: dict[str, Any], size: int) -> dict[str, Any]:
+    if record["format"] == _PLAIN_FORMAT:
+        return {}
+    mu, checksum = float(record["low_rank"]["mu"]), record["low_rank"]["checksum"]
+    with path.open("rb") as file:
+        try:
+            low_rank = np.load(file, allow_pickle=False)["low_rank"]
+            is_described = low_rank.shape[:-1] == (size,) and _dense_checksum(low_rank) == checksum
+        except (OSError, *_DAMAGE) as error:
+            raise _damaged(path, "it does not hold the low-rank part") from error
+    if not is_described:
+        raise _damaged(path, "it is not the array that fit.json describes")
+    return {"low_rank": low_rank, "mu": mu}
 
 
 def _read_centre(path: Path, record: dict[str, Any] | None, size: int) -> Centre | None:

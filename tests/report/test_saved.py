@@ -116,8 +116,8 @@ def folder(tmp_path):
 
 @pytest.mark.parametrize("name", ["fit.json", "summary.json"])
 def test_a_newer_format_is_refused(folder, name):
-    (folder / name).write_text(json.dumps({"format": 2}))
-    with pytest.raises(InputError, match=r"format 2.*newer squicx"):
+    (folder / name).write_text(json.dumps({"format": 3}))
+    with pytest.raises(InputError, match=r"format 3.*newer squicx"):
         squicx.load(folder)
 
 
