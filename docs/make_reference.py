@@ -29,7 +29,7 @@ MODULES = {
     "squicx.plugins": "[Your own solver](own-solver.md), [architecture](architecture.md)",
 }
 # These classes' settings are public. Their methods are how the core drives them.
-_SETTINGS_ONLY = re.compile(r"squicx\.(\w+Solver|Concord\w+|distributed\.Team)|.*Backend")
+_SETTINGS_ONLY = re.compile(r"squicx\.(\w+Solver|Concord\w+|Latent|distributed\.Team)|.*Backend")
 _SECTIONS = ("Args", "Attributes", "Returns", "Raises")
 _WIDTH = 100
 _INTRODUCTION = """\

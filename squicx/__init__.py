@@ -21,8 +21,10 @@ if TYPE_CHECKING:
     from squicx.methods.glasso.column.solver import ColumnSolver
     from squicx.methods.glasso.factor import FactorSolver
     from squicx.methods.glasso.newton import BlockSolver, ScalarSolver
+    from squicx.methods.latent.method import Latent
     from squicx.problem.penalty import Penalty
     from squicx.problem.prepare import Covariance
+    from squicx.selection.latent import latent
     from squicx.selection.path import Path, path
     from squicx.selection.select import Choice, select
 
@@ -43,6 +45,7 @@ __all__ = [
     "FactorSolver",
     "Fit",
     "InputError",
+    "Latent",
     "Path",
     "Penalty",
     "ScalarSolver",
@@ -51,6 +54,7 @@ __all__ = [
     "concord",
     "edge_tests",
     "glasso",
+    "latent",
     "load",
     "path",
     "read",
@@ -76,8 +80,10 @@ _MODULES = {
     "methods.glasso.column.solver": "ColumnSolver",
     "methods.glasso.factor": "FactorSolver",
     "methods.glasso.newton": "BlockSolver ScalarSolver",
+    "methods.latent.method": "Latent",
     "problem.penalty": "Penalty",
     "problem.prepare": "Covariance",
+    "selection.latent": "latent",
     "selection.path": "Path path",
     "selection.select": "Choice select",
 }

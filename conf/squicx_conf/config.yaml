@@ -6,7 +6,7 @@ defaults:
 
 # The model
 alpha: null               # the penalty; null lets `select` choose it
-method: glasso            # glasso or concord
+method: glasso            # glasso, concord, or latent for hidden factors: add rank=3 or mu=2
 standardize: true         # penalise on the correlation scale
 penalize_diagonal: false  # true in the SQUIC papers
 ridge: 0.0                # CONCORD's ridge penalty

@@ -71,6 +71,8 @@ class Analysis:
             method.check(options)
             correlation = find_correlation(config.correlation, config.pseudocount)
             if tests is not None:
+                if method.why_no_tests:
+                    raise InputError(method.why_no_tests)
                 check_correlation(correlation)
         criterion = make_criterion(config.select, config.selection) if config.select else None
         bootstrap = Bootstrap(config.bootstrap, **config.resampling) if config.bootstrap else None
@@ -96,6 +98,7 @@ class Analysis:
                 found = _fitted(session, session.fit(alpha))
             else:
                 found = _chosen(session, self.criterion, alpha)
+                session = self.criterion.cache.session  # It has the method's chosen settings.
             refit = _refit(found, session) if found.choice and self.has_refit else {}
             if self.bootstrap and samples:
                 _resample(found, session, samples, self.bootstrap)

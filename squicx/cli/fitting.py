@@ -149,6 +149,7 @@ def _row(found: Findings) -> dict[str, Any]:
         "p": len(fit.names),
         **({"fdr": found.tests["fdr"]} if found.tests else {"alpha": penalty_level(fit.alpha)}),
         "edges": fit.n_edges,
+        **fit.factor_facts,
         **({"noise_edges": found.choice.noise_edges} if found.choice else {}),
         "status": found.status,
         **{name: getattr(fit, name) for name in ("kkt", "n_iter")},

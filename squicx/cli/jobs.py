@@ -221,6 +221,9 @@ def _refuse_misplaced(composed: Composed, known: set[str]) -> None:
             **{group: choices.procedure_keys(group) for group in choices.PROCEDURES},
         }
         meant = [f"{group}.{name}" for group, keys in groups.items() if name in keys]
+        if owners := registry.owners("method", name):
+            methods = " or ".join(f"method={owner.name}" for owner in owners)
+            raise Conflict(f"{name} is for {methods}. Add that, or leave {name} out.")
         if name in _OTHER_NAMES:
             meant = [_OTHER_NAMES[name]]
         if meant:

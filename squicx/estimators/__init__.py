@@ -8,12 +8,14 @@ from squicx.estimators.covariance import (
 )
 from squicx.estimators.cross_validated import GraphicalLassoCV
 from squicx.estimators.discriminant import SparseLDA
+from squicx.estimators.latent import LatentGraphicalLasso
 
 __all__ = [
     "Concord",
     "GraphicalLasso",
     "GraphicalLassoCV",
     "GraphicalLassoEBIC",
+    "LatentGraphicalLasso",
     "SparseLDA",
     "graphical_lasso",
 ]
