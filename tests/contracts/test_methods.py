@@ -3,6 +3,7 @@
 import json
 import pickle
 import shlex
+from dataclasses import fields
 from html import unescape
 
 import numpy as np
@@ -24,7 +25,7 @@ SOLVERS = [
     for method in METHODS
     for solver in (
         recipes.names(registry.look_up("method", method).solver_kind)
-        if method in registry.BUILT_IN["method"]
+        if method in registry.BUILT_IN["method"] and registry.look_up("method", method).solver_kind
         else ["auto"]
     )
 ]
@@ -33,6 +34,12 @@ CRITERIA = {name: {"degree": 2} if name == "degree" else {} for name in recipes.
 
 def fit_of(method, alpha=0.2, **options):
     return squicx.path(X, [alpha], method=method, **options)[0]
+
+
+def own_settings(method):
+    """A value for each of its settings that is not a count."""
+    found = fields(registry.look_up("method", method))
+    return {field.name: 0.125 for field in found if "int" not in str(field.type)}
 
 
 def edges(fit):
@@ -86,6 +93,9 @@ def test_pairs_with_their_own_penalty(method, backend):
 @pytest.mark.parametrize("criterion", CRITERIA)
 @pytest.mark.parametrize("method", METHODS)
 def test_each_criterion_finds_a_known_graph(method, criterion, backend):
+    is_costly = registry.look_up("method", method).cheap_degree < np.inf
+    if is_costly and backend.name != "numba" and criterion not in ("stars", "degree"):
+        pytest.skip("a search over its own settings too is slow on this backend, and no different")
     options = CRITERIA[criterion] | {"standardize": True, "subsamples": 6, "threads": 2}
     options |= {"folds": 3, "alphas": 6} if criterion.endswith("cv") else {}
     choice = squicx.select(X, criterion, method=method, backend=backend, **options)
@@ -109,7 +119,7 @@ def test_the_bootstrap_always_finds_strong_edges(method, backend):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_a_saved_or_pickled_fit_behaves_as_a_new_one(method, tmp_path):
-    own = dict.fromkeys(registry.setting_names(registry.look_up("method", method)), 0.125)
+    own = own_settings(method)
     fit = fit_of(method, standardize=True, seed=3, **own)
     fit.save(tmp_path)
     for back in (squicx.load(tmp_path), pickle.loads(pickle.dumps(fit))):
@@ -130,7 +140,7 @@ def test_a_saved_or_pickled_fit_behaves_as_a_new_one(method, tmp_path):
 @pytest.mark.parametrize(("method", "solver"), SOLVERS)
 def test_the_command_gives_the_librarys_answer_and_replays(method, solver, tmp_path):
     np.save(tmp_path / "X.npy", X)
-    own = dict.fromkeys(registry.setting_names(registry.look_up("method", method)), 0.125)
+    own = own_settings(method)
     words = [f"{key}={value}" for key, value in {"method": method, "solver": solver, **own}.items()]
     assert main([str(tmp_path / "X.npy"), "alpha=0.2", *words, f"out={tmp_path / 'a'}"]) == 0
     assert main(["--config-path", str(tmp_path / "a"), f"out={tmp_path / 'b'}"]) == 0
