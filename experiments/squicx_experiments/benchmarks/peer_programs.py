@@ -39,7 +39,12 @@ class Peer(NamedTuple):
     command: tuple[str, ...]
 
 
-def find_peers(pythons: Sequence[str] = (), rscripts: Sequence[str] = ()) -> dict[str, Peer]:
+def find_peers(
+    pythons: Sequence[str] = (),
+    rscripts: Sequence[str] = (),
+    script: str = "solve",
+    names: Sequence[str] = PEERS,
+) -> dict[str, Peer]:
     """The installed peers: in the named programs first, then in this Python and the usual R."""
     for program in (*pythons, *rscripts):
         if not shutil.which(user_path(program)):
@@ -48,19 +53,19 @@ def find_peers(pythons: Sequence[str] = (), rscripts: Sequence[str] = ()) -> dic
             )
     usual_r = ["Rscript"] if shutil.which("Rscript") else []
     found: dict[str, Peer] = {}
-    for programs, script in (
-        ([*pythons, sys.executable], "solve.py"),
-        ([*rscripts, *usual_r], "solve.R"),
+    for programs, file in (
+        ([*pythons, sys.executable], f"{script}.py"),
+        ([*rscripts, *usual_r], f"{script}.R"),
     ):
-        for program in programs:
-            command = (str(user_path(program)), str(_SCRIPTS / script))
+        for program in programs if (_SCRIPTS / file).exists() else ():
+            command = (str(user_path(program)), str(_SCRIPTS / file))
             listing = subprocess.run([*command, "list"], capture_output=True, text=True)
             if listing.returncode:
-                raise InputError(f"{program} cannot run {script}: {listing.stderr.strip()[-200:]}")
+                raise InputError(f"{program} cannot run {file}: {listing.stderr.strip()[-200:]}")
             for words in map(str.split, listing.stdout.splitlines()):
                 if words[:1] == ["peer"]:
                     found.setdefault(words[1], Peer(words[1], words[2], command))
-    return {name: found[name] for name in PEERS if name in found}
+    return {name: found[name] for name in names if name in found}
 
 
 def run_peer(
