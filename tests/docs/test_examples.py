@@ -40,7 +40,7 @@ SMALLER = {"size=paper": "size=smoke", "workloads.float32=khan": "workloads.floa
 SMALLER_PYTHON = {"p=300, n=700": "p=40, n=700", "20_000": "1_200", "resamples=50": "resamples=5"}
 # Other tests run these at smoke size and check the answers, so a bare one is only composed here.
 STUDIES_RUN_ELSEWHERE = [
-    f"+experiment={name}" for name in ("ddsg", "lda", "forecast", "parcellation")
+    f"+experiment={name}" for name in ("ddsg", "lda", "forecast", "parcellation", "portfolio")
 ]
 OPTIONAL_PACKAGES = {
     "mpi4py": "mpi4py",
