@@ -208,6 +208,11 @@ class LatentEngine(Engine):
         if history:
             history[-1] = history[-1]._replace(kkt=answer.certificate.kkt)
         notes = scale_advice(self, penalty.off_diagonal.level, status)
+        if status == Status.STALLED and not self.data.source.is_semidefinite:
+            notes.append(
+                "The covariance matrix is indefinite, so there may be no minimum. Use a larger "
+                "alpha or mu, or a smaller rank."
+            )
         if answer.certificate == UNMEASURED:
             notes.append(UNMEASURED_NOTE)
         elif self.method.mu is None and self.method.rank is None:

@@ -15,6 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from squicx.backend import Backend
+from squicx.errors import InputError
 from squicx.linalg import dense
 from squicx.methods.convergence import FLOAT32_DOWN_TO, UNMEASURED, Certificate, Goal, Iteration
 from squicx.methods.latent import certificate
@@ -192,7 +193,13 @@ class Alternation:
         vectors, values = factors.vectors[:, : factors.rank], factors.values[: factors.rank]
         images = problem.S @ vectors
         loadings = images @ np.linalg.solve(vectors.T @ images, np.diag(np.sqrt(values - 1)))
-        self.network.begin(loadings @ loadings.T)
+        try:
+            self.network.begin(loadings @ loadings.T)
+        except InputError:
+            if problem.is_semidefinite:
+                raise
+            # These factors may be to blame. Only without any is the verdict on the problem itself.
+            self.network.begin(np.zeros_like(problem.S))
         return factors, 0.1
 
     def _check_limits(self) -> None:

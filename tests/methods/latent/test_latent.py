@@ -133,6 +133,16 @@ def test_the_certificate_sees_a_wrong_or_missing_factor():
     assert kkt == pytest.approx(true_kkt(X, fit, other)) and kkt > 0.01
 
 
+def test_an_indefinite_covariance_is_solved_wherever_the_plain_fit_is():
+    gaps = np.where(np.random.default_rng(0).random((40, 30)) < 0.4, np.nan, X[:40])
+    S = squicx.Covariance(pd.DataFrame(gaps).corr().to_numpy())
+    fit, plain = squicx.latent(S, 0.17, mu=100), squicx.glasso(S, 0.17)
+    assert fit.converged and fit.objective == pytest.approx(plain.objective)
+    assert squicx.latent(S, 0.17, mu=1).converged
+    with pytest.raises(InputError, match=r"no minimum.*indefinite"):
+        squicx.latent(S, 0.02, mu=1)
+
+
 def test_options_in_combination():
     gaps = np.where(np.random.default_rng(0).random((60, 30)) < 0.3, np.nan, X[:60])
     S = pd.DataFrame(gaps).corr().to_numpy()
