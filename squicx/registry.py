@@ -19,6 +19,7 @@ BUILT_IN: dict[str, dict[str, str]] = {
         "glasso": "methods.glasso.method:Glasso",
         "concord": "methods.concord.method:Concord",
         "joint": "methods.joint.method:Joint",
+        "latent": "methods.latent.method:Latent",
     },
     "solver": {
         "auto": "methods.glasso.auto:AutoSolver",

@@ -82,6 +82,8 @@ class Analysis:
             method.check(options)
             correlation = correlation_of(options)
             if tests is not None:
+                if method.why_no_tests:
+                    raise InputError(method.why_no_tests)
                 check_correlation(correlation)
             if method.takes_groups:
                 joint_criterion(config)
@@ -117,6 +119,7 @@ class Analysis:
                 found = _fitted(session, session.fit(alpha))
             else:
                 found = _chosen(session, self.criterion, alpha)
+                session = self.criterion.cache.session  # It has the method's chosen settings.
             refit = _refit(found, session) if found.choice and self.has_refit else {}
             if self.bootstrap and samples:
                 _resample(found, session, samples, self.bootstrap)

@@ -9,6 +9,7 @@ from squicx.estimators.covariance import (
 from squicx.estimators.cross_validated import GraphicalLassoCV
 from squicx.estimators.discriminant import SparseLDA
 from squicx.estimators.joint import JointGraphicalLasso
+from squicx.estimators.latent import LatentGraphicalLasso
 
 __all__ = [
     "Concord",
@@ -16,6 +17,7 @@ __all__ = [
     "GraphicalLassoCV",
     "GraphicalLassoEBIC",
     "JointGraphicalLasso",
+    "LatentGraphicalLasso",
     "SparseLDA",
     "graphical_lasso",
 ]

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple
 
@@ -18,6 +18,7 @@ from squicx.methods.convergence import Certificate, Goal
 from squicx.problem.correlations.base import Prepared
 from squicx.problem.options import Options
 from squicx.problem.penalty import Alpha
+from squicx.problem.sources.base import Source
 from squicx.protocol.types import Array
 from squicx.runtime.run import Run
 from squicx.runtime.status import Status
@@ -41,6 +42,15 @@ class Estimate:
     ran: dict[str, int] = field(default_factory=dict)
     notes: Sequence[str] = ()
     matrices: dict[str, sp.csr_array] = field(default_factory=dict)
+    low_rank: Array | None = None
+    mu: float | None = None
+
+
+class Entering(NamedTuple):
+    """The correlations and units whose `entry_levels` are where pairs join the empty graph."""
+
+    source: Source
+    units: Array
 
 
 class Moments(NamedTuple):
@@ -91,6 +101,16 @@ class Engine(ABC):
     def certify(self, alpha: Alpha, precision: sp.csr_array) -> float:
         """The exact `kkt` of a symmetric matrix with a positive diagonal, in the data's units."""
 
+    @property
+    def entering(self) -> Entering:
+        """The data's own, unless the model explains a part of them without any edge."""
+        return Entering(self.data.source, self.units)
+
+    @property
+    def settled_method(self) -> "Method":
+        """The method with what it read off these data filled in, for resamples to share."""
+        return self.method
+
     def screen(self, alpha: Alpha) -> None:
         """Do once what this penalty and all larger ones can share. May raise `Stopped`."""
         return
@@ -103,6 +123,12 @@ class Engine(ABC):
         `is_enough(loss, rest)` ends the work, given an estimate of how far the loss may yet rise.
         """
         return None
+
+    def refit_loss_from(
+        self, fit: Fit, pairs: tuple[Array, Array], is_enough: Callable[[float, float], bool]
+    ) -> float | None:
+        """`refit_loss`, for a model that is more than its graph and so needs the scored fit."""
+        return self.refit_loss(pairs, is_enough)
 
     def refit_start(self, pairs: tuple[Array, Array]) -> sp.csr_array | None:
         """A quick way to, or near, the unpenalised fit on a graph. May raise `Stopped`."""
@@ -121,6 +147,8 @@ class Method(ABC):
         unused_options: For each flag of `Options` that it cannot honour, the reason.
         solver_kind: Where the registry has its solvers, if it has a choice of them.
         takes_groups: Whether it fits several data sets at once, through its `groups_engine`.
+        why_no_tests: The reason, if edge tests would not be tests of its edges.
+        cheap_degree: The mean degree past which even a small problem's fits are costly.
     """
 
     name: ClassVar[str]
@@ -131,6 +159,8 @@ class Method(ABC):
     unused_options: ClassVar[dict[str, str]] = {}
     solver_kind: ClassVar[str] = ""
     takes_groups: ClassVar[bool] = False
+    why_no_tests: ClassVar[str] = ""
+    cheap_degree: ClassVar[float] = math.inf
 
     @abstractmethod
     def engine(self, data: Prepared, options: Options, run: Run) -> Engine:
@@ -156,10 +186,17 @@ class Method(ABC):
                 f"backend {registry.name_of(backend)} does not have. Change one of them."
             )
 
+    def variants(self, engine: Any) -> Sequence[Iterator["Method"]]:
+        """What a search compares, where one of its own settings was left to be chosen.
+
+        Each series is followed for as long as it brings a new best score.
+        """
+        return []
+
     def nll(self, fit: Fit, rows: Moments) -> float:
         """The negative log-likelihood of a row, on average, whether trained on or held out."""
         constant = len(fit.names) * math.log(2 * math.pi)
-        return (rows.trace(fit.precision) - fit.log_determinant + constant) / 2
+        return (rows.trace(fit.marginal_precision) - fit.log_determinant + constant) / 2
 
     def n_parameters(self, fit: Fit) -> float:
         """Those that EBIC charges for."""

@@ -44,7 +44,7 @@ SMALLER_PYTHON |= {"resamples=1000, reselect": "resamples=2, reselect"}
 SMALLER_PYTHON |= {"answers, choice, resamples=1000": "answers, choice, resamples=10"}
 # Other tests run these at smoke size and check the answers, so a bare one is only composed here.
 STUDIES_RUN_ELSEWHERE = [
-    f"+experiment={name}" for name in ("ddsg", "lda", "forecast", "parcellation")
+    f"+experiment={name}" for name in ("ddsg", "lda", "forecast", "parcellation", "portfolio")
 ]
 OPTIONAL_PACKAGES = {
     "mpi4py": "mpi4py",
