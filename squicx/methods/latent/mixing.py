@@ -40,7 +40,7 @@ class Mixer:
         gram = self._gram[:used, :used] + _RIDGE * np.eye(used)
         flat = residual.ravel().astype(np.float32, copy=False)
         weights = np.linalg.solve(gram, effects @ flat).astype(np.float32)
-        mixed = (damping * flat - weights @ steps - (damping * weights) @ effects) / 2
-        # Rounding may treat the two triangles differently.
-        mixed = mixed.reshape(residual.shape)
-        return np.add(mixed, mixed.T, dtype=residual.dtype)
+        mixed = flat - weights @ effects
+        mixed *= damping
+        mixed -= weights @ steps
+        return mixed.reshape(residual.shape).astype(residual.dtype, copy=False)

@@ -30,7 +30,7 @@ from squicx.runtime.status import Status
 
 _DEFAULT_MAX_ITER = 2000
 _MIXED_STEPS = 10
-_MOST_DAMPING, _LEAST_DAMPING = 0.7, 0.02
+_MOST_DAMPING, _STIFF_DAMPING, _LEAST_DAMPING = 0.7, 0.3, 0.02
 # The network's sweeps end at this share of the factors' last change. It falls if progress slows.
 _FIRST_SLACK, _LEAST_SLACK = 0.3, 1e-3
 # Steps without a new low, before the sweeps are sharpened and before the run has stalled.
@@ -58,15 +58,20 @@ class Pace:
     damping: float = _MOST_DAMPING
     slack: float = _FIRST_SLACK
     since_low: int = 0
+    _most_damping: float = _MOST_DAMPING
     _last: float = math.inf
     _low: float = math.inf
+
+    def was_cut_short(self) -> None:
+        """Steps that W cannot spare come from strong factors, which overshoot most."""
+        self._most_damping = max(self._most_damping * 0.7, _STIFF_DAMPING)
 
     def has_overshot(self, length: float) -> bool:
         has_jumped = length > 2 * self._last
         if has_jumped:
             self.damping = max(self.damping / 2, _LEAST_DAMPING)
         else:
-            self.damping = min(self.damping * 1.1, _MOST_DAMPING)
+            self.damping = min(self.damping * 1.1, self._most_damping)
         self.since_low = 0 if length < 0.9 * self._low else self.since_low + 1
         if length > self._last or self.since_low % _SLOW_AFTER == _SLOW_AFTER - 1:
             self.slack = max(self.slack / 3, _LEAST_SLACK)
@@ -135,7 +140,9 @@ class Alternation:
                 if not np.vdot(step, residual) > 0:
                     mixer.forget()
                     step = pace.damping * residual
-                mixer.took(network.shift(step), residual)
+                mixer.took(taken := network.shift(step), residual)
+                if taken is not step:
+                    pace.was_cut_short()
 
     def answer(self, T: sp.csr_array, exactly: bool = False) -> Answer | None:
         """T with its best L, and their certificate. None unless T is positive definite."""
