@@ -40,7 +40,9 @@ def check(key: str, jobs: Sequence[Job]) -> None:
         config.study or config.method not in registry.BUILT_IN["method"] for config in configs
     ):
         return
-    if key not in (known := {*_OF_A_FIT, *(name for c in configs for name in c.method_settings)}):
+    methods = (registry.look_up("method", config.method) for config in configs)
+    own = (name for method in methods for name in registry.setting_names(method))
+    if key not in (known := {*_OF_A_FIT, *own}):
         raise refusal(key, [*known])
     if key in _OF_A_TRUTH and all(
         config.dataset.get("name") == "file" and "_target_" not in config.dataset
