@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from squicx import datasets
+from squicx import datasets, registry
 from squicx.cli import choices
 from squicx.cli.config import Config
 from squicx.distributed.slices import data_digest
 from squicx.errors import DataWarning, InputError
 from squicx.io.table import ReadOptions, Table, as_words
+from squicx.problem.correlations.base import find_correlation
 from squicx.problem.prepare import Covariance
 from squicx.problem.samples import as_samples, listed
 from squicx.problem.start import given_precision
@@ -96,7 +97,8 @@ def load(config: Config, **changes: Any) -> Data:
             "synthetic data set, such as dataset=clusters."
         )
     if config.dataset.get("name") == "file":
-        return _read(settings)
+        own_settings = registry.setting_names(find_correlation(config.correlation))
+        return _read(settings, with_ordered="ordinal" in own_settings)
     if "seed" in keys:
         settings.setdefault("seed", config.seed)
     is_example = choices.is_example(config.dataset)
@@ -138,7 +140,7 @@ def _outside(made: Any, name: str) -> Data:
     return Data([said], generated=given, truth=truth)
 
 
-def _read(settings: dict[str, Any]) -> Data:
+def _read(settings: dict[str, Any], with_ordered: bool) -> Data:
     from squicx.io.reading import read_table
 
     path = settings.pop("path", None)
@@ -150,7 +152,7 @@ def _read(settings: dict[str, Any]) -> Data:
     names = as_words(settings.get("covariates"))
     if wants_labels := LABELS in names and settings.get("labels") not in (None, LABELS):
         settings["covariates"] = [name for name in names if name != LABELS] or None
-    table = read_table(path, ReadOptions(**settings)).without_constant()
+    table = read_table(path, ReadOptions(**settings), with_ordered=with_ordered).without_constant()
     table = _with_labels_as_covariate(table) if wants_labels else table
     for doubt in table.warnings:
         warnings.warn(doubt, DataWarning, stacklevel=2)

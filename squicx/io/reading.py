@@ -14,6 +14,7 @@ import scipy.sparse as sp
 
 from squicx.errors import DataWarning, InputError
 from squicx.io import annotations, covariates, dates, filters, suspicions, transforms
+from squicx.io.layouts.answers import ordered_categories
 from squicx.io.layouts.known import OF_SHEETS
 from squicx.io.matrices import as_covariance
 from squicx.io.readers.cells import parse_number
@@ -133,12 +134,19 @@ def naming_file(path: Path) -> Iterator[None]:
         ) from error
 
 
-def read_table(path: str | os.PathLike[str], options: ReadOptions | None = None) -> Table:
-    """Read a file in any supported format. Never warns: see the table's `warnings`."""
-    return _read_table(user_path(path), options or ReadOptions(), is_for_frame=False)
+def read_table(
+    path: str | os.PathLike[str], options: ReadOptions | None = None, *, with_ordered: bool = False
+) -> Table:
+    """Read a file in any supported format. Never warns: see the table's `warnings`.
+
+    `with_ordered` makes variables of ordered categories that would be set aside.
+    """
+    return _read_table(user_path(path), options or ReadOptions(), False, with_ordered)
 
 
-def _read_table(path: Path, options: ReadOptions, is_for_frame: bool) -> Table:
+def _read_table(
+    path: Path, options: ReadOptions, is_for_frame: bool, with_ordered: bool = False
+) -> Table:
     with naming_file(path):
         opened = open_file(path, options.size_limit)
         sheet = find_reader(opened)(opened, options)
@@ -146,6 +154,7 @@ def _read_table(path: Path, options: ReadOptions, is_for_frame: bool) -> Table:
             raise InputError("There are no rows of data.")
         opened.check_table(sheet.values.shape, getattr(sheet.values, "nnz", None))
         _blank_codes(sheet, options.missing_codes)
+        ordered_categories(sheet, options, with_ordered)
         with np.errstate(all="ignore"):  # Infinite values are refused later, with their place.
             for recognise in OF_SHEETS:
                 recognise(sheet, options)

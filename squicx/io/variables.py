@@ -55,6 +55,7 @@ def choose(sheet: Sheet, options: ReadOptions) -> Table:
         left_out |= {k - len(names): _DROPPED for k in dropped if k >= len(names)}
     else:
         _keep_named(sheet, names, counts, reasons, options)
+        _offer_ordered(sheet, names, {k: why for k, why in reasons.items() if k not in left_out})
         reasons, left_out = left_out | reasons, {}
     places = _covariate_places(sheet, variables, options)
     (left_out if is_turned else reasons).update(dict.fromkeys(places.values(), _COVARIATES))
@@ -332,6 +333,15 @@ def _keep_named(
         if not counts[k]:
             raise InputError(f"dataset.columns names {names[k]!r}, which holds no numbers.")
         del reasons[k]
+
+
+def _offer_ordered(sheet: Sheet, names: list[str], reasons: dict[int, str]) -> None:
+    aside = [names[k] for k, why in sorted(reasons.items()) if why == "categories"]
+    if ordered := [name for name in aside if name in sheet.ordered]:
+        sheet.notes.append(
+            f"To use the ordered categories in {listed(ordered)} as variables, name them in "
+            "dataset.columns."
+        )
 
 
 def _labels(

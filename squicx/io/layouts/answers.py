@@ -89,6 +89,26 @@ def in_words(sheet: Sheet, options: ReadOptions) -> None:
     _doubt(sheet, names, {k: each for k, each in answers.items() if k not in measured}, measured)
 
 
+def ordered_categories(sheet: Sheet, options: ReadOptions, are_wanted: bool) -> None:
+    """They are variables if wanted, named or all there is. Else they may be a dose or a stage."""
+    names = sheet.header or []
+    aside = {k for k, why in sheet.annotations.items() if why == "categories"}
+    if not any(names[k] in sheet.ordered for k in aside) or sheet.is_turned(options):
+        return
+    wanted = _wanted(sheet, names, options)
+    ordered = [k for k in sorted(wanted & aside) if names[k] in sheet.ordered]
+    is_all = all(is_id_name(names[k]) or np.isnan(sheet.values[:, k]).all() for k in wanted - aside)
+    named = {*spelled_out(options.columns), *options.long_columns}
+    if taken := [k for k in ordered if are_wanted or is_all or names[k] in named]:
+        sheet.notes.append(
+            f"Took ordered categories as numbers: {listed(names[k] for k in taken)}."
+        )
+    for k in taken:
+        del sheet.annotations[k]
+        if not np.isnan(sheet.values[:, k]).all():
+            sheet.words.pop(k, None)
+
+
 def _wanted(sheet: Sheet, names: list[str], options: ReadOptions) -> set[int]:
     """The columns that could become variables."""
     wanted = {k for k in range(len(names)) if sheet.annotations.get(k) in (None, "categories")}

@@ -14,7 +14,6 @@ from squicx.io.readers.rows import read_grid
 from squicx.io.readers.sheet import Sheet
 from squicx.io.readers.workbooks import cell_text, workbook_rows
 from squicx.io.table import ReadOptions, spelled_out
-from squicx.problem.samples import listed
 
 
 def read_text(opened: Opened, options: ReadOptions) -> Sheet:
@@ -78,15 +77,11 @@ def _arrow_sheet(table: Any, options: ReadOptions) -> Sheet:
     for k, (name, column) in enumerate(zip(table.column_names, table.columns, strict=True)):
         if name in index:
             sheet.annotations[k] = "row labels"
-        elif name not in as_text and (levels := _ordered_levels(column, options)):
-            codes = {level: code for code, level in enumerate(levels, 1)}
-            sheet.values[:, k] = [codes.get(cell, np.nan) for cell in column.to_pylist()]
-            sheet.ordered.add(name)
-            continue
-        elif name in declared and name not in as_text and not pa.types.is_dictionary(column.type):
-            sheet.ordered.add(name)  # Parquet keeps numbered levels as plain numbers.
         elif pa.types.is_dictionary(column.type) or kinds.get(name) == "categorical":
             sheet.annotations[k] = "categories"
+            # Parquet keeps numbered levels as plain numbers, and only pandas notes their order.
+            if name not in as_text and getattr(column.type, "ordered", name in declared):
+                sheet.ordered.add(name)
         if any(test(column.type) for test in is_numeric):
             sheet.values[:, k] = column.cast(pa.float64(), safe=False).to_numpy()
             continue
@@ -98,20 +93,20 @@ def _arrow_sheet(table: Any, options: ReadOptions) -> Sheet:
             sheet.words[k] = {row: cells[row] for row in np.flatnonzero(is_word).tolist()}
         elif k not in sheet.annotations and any(cells):
             sheet.notes.append(f"Column {name!r} is stored as text, and was read as numbers.")
-    if ordered := [name for name in table.column_names if name in sheet.ordered]:
-        sheet.notes.append(
-            f"Took ordered categories as numbers, in their order: {listed(ordered)}."
-        )
+        if name in sheet.ordered and (codes := _codes_of_words(column, options)):
+            sheet.values[:, k] = [codes.get(cell, np.nan) for cell in column.to_pylist()]
     return sheet
 
 
-def _ordered_levels(column: Any, options: ReadOptions) -> list[Any]:
-    """Those of an ordered category, unless the options say what its words mean."""
+def _codes_of_words(column: Any, options: ReadOptions) -> dict[Any, int]:
+    """Empty if the ordered levels are numbers, or if the options say what they mean."""
     if not getattr(column.type, "ordered", False):
-        return []
+        return {}
     levels = column.combine_chunks().dictionary.to_pylist()
     words = [plain_word(cell_text(level)) for level in levels]
-    if {*words} & {*map(plain_word, options.level_words)}:
-        return []
+    is_word = Notation.of(options).numbers([*map(cell_text, levels)])[1]
+    if not is_word.any() or {*words} & {*map(plain_word, options.level_words)}:
+        return {}
     gaps = {*map(plain_word, options.missing_codes)}
-    return [level for level, word in zip(levels, words, strict=True) if word not in gaps]
+    kept = (level for level, word in zip(levels, words, strict=True) if word not in gaps)
+    return {level: code for code, level in enumerate(kept, 1)}
