@@ -1,6 +1,6 @@
 """The report's figures on matplotlib axes. Each takes `ax`, or makes a figure, and returns it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,14 +11,14 @@ from squicx.fit import EdgeList, Fit
 from squicx.protocol.types import Array
 from squicx.report import charts
 from squicx.report.colours import INK, MUTED, NEGATIVE, POSITIVE, UNGROUPED
-from squicx.report.words import clipped
+from squicx.report.names import shortened
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from squicx.report.network import Network
 
-LABEL_WIDTH = 28
+_LABEL_WIDTH = 28
 
 
 def plot_network(
@@ -109,8 +109,7 @@ def plot_edges(fit: Fit, ax: "Axes | None" = None, *, top: int = 20) -> "Axes":
     """The partial correlations of the `top` strongest edges."""
     whole_number("top", top, 1)
     edges = EdgeList.of(fit.precision).take(slice(top))
-    ends = zip(edges.rows, edges.cols, strict=True)
-    pairs = [edge_label(fit.names[i], fit.names[j]) for i, j in ends]
+    pairs = edge_labels([fit.names[k] for k in edges.rows], [fit.names[k] for k in edges.cols])
     return _draw_bars(ax, pairs, edges.partial_correlation, "partial correlation")
 
 
@@ -121,7 +120,7 @@ def plot_hubs(fit: Fit, ax: "Axes | None" = None, *, top: int = 20) -> "Axes":
     whole_number("top", top, 1)
     edges, size = EdgeList.of(fit.precision), len(fit.names)
     largest = hubs(edges, size)[:top]
-    names = [clipped(fit.names[k], LABEL_WIDTH) for k in largest]
+    names = short_names(fit.names[k] for k in largest)
     ax = _draw_bars(ax, names, edges.degrees(size)[largest], "edges")
     ax.locator_params(axis="x", integer=True)
     return ax
@@ -135,7 +134,7 @@ def plot_sparsity(fit: Fit, ax: "Axes | None" = None) -> "Axes":
     end = len(image) * width - 0.5
     ax.imshow(image, extent=(-0.5, end, end, -0.5))
     if size <= 30:
-        names = [clipped(name, LABEL_WIDTH) for name in fit.names]
+        names = short_names(fit.names)
         ax.set_xticks(range(size), names, rotation=90, parse_math=False)
         ax.set_yticks(range(size), names, parse_math=False)
     else:
@@ -153,8 +152,17 @@ def plot_selection(choice: Any, ax: "Axes | None" = None) -> "Axes":
     return _draw_curve(ax, charts.selection_curve(charts.selection_record(choice)))
 
 
-def edge_label(*names: str) -> str:
-    return " \N{EN DASH} ".join(clipped(name, LABEL_WIDTH) for name in names)
+def short_names(names: Iterable[Any]) -> list[str]:
+    """Labels that tell the names apart, however long an opening they share."""
+    texts = [*map(str, names)]
+    distinct = [*dict.fromkeys(texts)]
+    short = dict(zip(distinct, shortened(distinct, _LABEL_WIDTH), strict=True))
+    return [short[text] for text in texts]
+
+
+def edge_labels(sources: Sequence[Any], targets: Sequence[Any]) -> list[str]:
+    ends = short_names([*sources, *targets])
+    return [f"{a} \N{EN DASH} {b}" for a, b in zip(ends, ends[len(sources) :], strict=False)]
 
 
 def new_axes(ax: "Axes | None", size: tuple[float, float], ncols: int = 1) -> Any:
@@ -197,10 +205,11 @@ def _draw_names(ax: "Axes", network: "Network", names: Sequence[str], limit: int
     style["size"] = 10 if len(network.variables) <= 30 else 7.5
     style["path_effects"] = [withStroke(linewidth=2.2, foreground="white")]
     taken: list[Bbox] = []
+    labels = short_names(names[k] for k in network.variables)
     for node in _naming_order(network.community):
         if len(taken) == limit:
             break
-        (x, y), name = network.points[node], clipped(names[network.variables[node]], LABEL_WIDTH)
+        (x, y), name = network.points[node], labels[node]
         for side, anchor in ((1, "bottom"), (-1, "top")):
             text = ax.text(
                 x, y + side * (2 * network.sizes[node] + 0.005), name, va=anchor, **style

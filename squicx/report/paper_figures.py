@@ -9,8 +9,7 @@ from squicx import arguments
 from squicx.errors import InputError
 from squicx.fit import Fit
 from squicx.report.colours import CATEGORIES, INK, MUTED, NEGATIVE, POSITIVE, UNGROUPED
-from squicx.report.figures import LABEL_WIDTH, edge_label, new_axes
-from squicx.report.words import clipped
+from squicx.report.figures import edge_labels, new_axes, short_names
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -69,8 +68,7 @@ def plot_centrality(
             if any(measure in each.attrs[caveat] for each in nodes.values()):
                 title += f"\n({caveat.replace('_', ' ')})"
         panel.set_xlabel(f"{title} (z)" if standardize else title)
-    labels = [clipped(name, LABEL_WIDTH) for name in names]
-    panels[0].set_yticks(range(len(names)), labels, parse_math=False)
+    panels[0].set_yticks(range(len(names)), short_names(names), parse_math=False)
     if len(names) < len(first):
         panels[0].set_ylabel(f"the highest {len(names):,} of {len(first):,} variables")
     if isinstance(fit, Mapping):
@@ -139,8 +137,7 @@ def plot_intervals(
         if has_sign.any():
             style: dict[str, Any] = {"color": colour, "ms": 4.5 if is_named else 2, "label": label}
             ax.plot(shown["estimate"][has_sign], rows[has_sign], "o", **style)
-    ends = zip(shown["source"], shown["target"], strict=True)
-    names = [edge_label(str(a), str(b)) for a, b in ends] if is_named else []
+    names = edge_labels(shown["source"], shown["target"]) if is_named else []
     ax.set_yticks(range(len(names)), names, parse_math=False)
     ax.set(xlabel="partial correlation", ylim=(max(count, 1) * 1.01 - 0.4, -0.6 - 0.01 * count))
     if count < len(table):

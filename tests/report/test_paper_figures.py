@@ -98,6 +98,18 @@ def test_intervals_lie_beside_their_edges(small_fit):
     assert not ticks(report.plot_intervals(INTERVALS[:0], axes(), fit=small_fit))
 
 
+def test_questions_with_one_opening_are_told_apart(fit_of, banded):
+    topics = ["sleep", "appetite", "mood"]
+    names = [f"{'How often were you bothered by this? ' * 3}{topic}" for topic in topics]
+    fit = fit_of(banded(3), names=names)
+    drawn = [[text.get_text() for text in report.plot_network(fit, axes()).texts]]
+    for plot in (report.plot_centrality, report.plot_hubs, report.plot_sparsity, report.plot_edges):
+        drawn.append(ticks(plot(fit, axes())))
+    drawn.append(ticks(report.plot_intervals(fit.edges().assign(lower=-1, upper=1), axes())))
+    for labels in drawn:
+        assert all(topic in " ".join(labels) for topic in topics) and max(map(len, labels)) < 60
+
+
 @pytest.mark.parametrize(
     ("plot", "options", "message"),
     [
