@@ -101,6 +101,9 @@ def test_pairs_that_share_too_little_are_uncorrelated_and_rare_answers_are_named
     data = np.array([[1, 2, 1, 2, n, n], [n, n, 1, 2, 1, 2], [1, 1, 1, 1, 2, 3]]).T
     assert matrix(data).iloc[0].tolist() == [1, 0, 0]
     assert "same answer in 2 columns (0, 1)" in matrix(np.eye(40, 2)).attrs["notes"][1]
+    for count in (2, 9):
+        data = np.c_[np.arange(400) % 5, np.arange(400) < count]
+        assert ("same answer in 1 column (1)" in str(matrix(data).attrs["notes"])) == (count == 2)
 
 
 def test_only_the_order_of_the_levels_counts_and_every_way_to_read_agrees(monkeypatch):
@@ -191,6 +194,24 @@ def test_folds_resamples_and_new_rows_keep_the_kinds_of_all_rows(ordinal, monkey
     assert len(seen) > 60 and all(is_count == is_continuous for is_count, is_continuous in seen)
 
 
+def test_ordered_categories_of_parquet_are_variables_only_if_asked_for(tmp_path):
+    pytest.importorskip("pyarrow")
+    frame = pd.DataFrame(chain_samples(60, 4), columns=["a", "b", "dose", "stage"])
+    levels = {"dose": ["low", "mid", "high"], "stage": ["10", "20", "40"]}
+    frame = frame.assign(**{name: pd.qcut(frame[name], 3, levels[name]) for name in levels})
+    frame.to_parquet(file := tmp_path / "trial.parquet")
+    with pytest.warns(squicx.DataWarning, match="categories.: dose, stage"):
+        plain = squicx.read(file)
+    assert [*plain] == ["a", "b"] and "name them in columns" in plain.attrs["notes"][-1]
+    alone = squicx.read(file, columns="dose:stage")
+    assert alone.dose.tolist() == (frame.dose.cat.codes + 1).tolist()
+    assert alone.stage.tolist() == frame.stage.astype(int).tolist()
+    for correlation, names in (("pearson", ["a", "b"]), ("polychoric", [*frame])):
+        words = [str(file), "alpha=0.2", f"correlation={correlation}", f"out={tmp_path / 'out'}"]
+        assert main(words) == 0
+        assert squicx.load(tmp_path / "out").names == names
+
+
 def test_ordered_categories_are_ordinal_in_frames_and_files(tmp_path):
     pytest.importorskip("pyarrow")
     words, expected = [*"kjihgfedcba"], matrix(GAPPED, ordinal=11).to_numpy()
@@ -200,7 +221,9 @@ def test_ordered_categories_are_ordinal_in_frames_and_files(tmp_path):
     numbers = frame.assign(eleven=frame.eleven.cat.rename_categories(range(11)))
     numbers.to_parquet(tmp_path / "numbers.parquet")
     frame.to_csv(tmp_path / "words.csv", index=False)
-    files = [squicx.read(tmp_path / f"{name}.parquet") for name in ("words", "numbers")]
+    files = [
+        squicx.read(tmp_path / f"{name}.parquet", columns=[*frame]) for name in ("words", "numbers")
+    ]
     for data in (frame, *files, squicx.read(tmp_path / "words.csv", levels=words)):
         assert matrix(data).to_numpy() == pytest.approx(expected, abs=1e-9)
     assert frame.eleven.dtype == "category"

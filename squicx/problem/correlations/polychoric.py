@@ -32,6 +32,8 @@ from squicx.runtime.run import Run, Stopped
 
 # An entry costs far more than a product of rows, so larger matrices are worth holding.
 _LARGEST_HELD = 8192
+# With fewer unusual answers than this, one column alone raises the penalty that chance calls for.
+_FEWEST_UNUSUAL = 5.5
 
 
 @dataclass(frozen=True)
@@ -113,14 +115,14 @@ def _source(samples: Samples, is_ordinal: Array, run: Run) -> MixedSource:
 
 def _lopsided(columns: MixedColumns, names: list[str]) -> list[str]:
     """Two such columns, if unrelated, are expected to share under one row of unusual answers."""
-    unusual = 1 - np.diff(columns.shares).max(axis=1, initial=0)
-    which = np.flatnonzero(columns.levels)[columns.codes.shape[1] * unusual**2 < 1]
-    if len(which) < 2:
+    n, unusual = columns.codes.shape[1], 1 - np.diff(columns.shares).max(axis=1, initial=0)
+    which = np.flatnonzero(columns.levels)[n * unusual**2 < 1]
+    if len(which) < (1 if n * unusual.min(initial=1) < _FEWEST_UNUSUAL else 2):
         return []
     return [
         f"Nearly every row has the same answer in {counted(len(which), 'column')} "
-        f"({listed(names[k] for k in which)}). Polychoric correlations among such columns are "
-        "large by chance, so leave them out or use Pearson's."
+        f"({listed(names[k] for k in which)}). Such a column's polychoric correlations are "
+        "large by chance, which can hide every edge. Leave it out, or use Pearson's."
     ]
 
 
