@@ -107,6 +107,7 @@ def result_files(
         )
         if nodes.notes:
             record["nodes"] = nodes.caveats
+        figure = files.get(STABILITY_FILES[1])
         files["report.html"] = fit_page(
             fit,
             edges,
@@ -119,6 +120,7 @@ def result_files(
             tests=tests,
             columns=columns,
             parent=parent,
+            stability_figure=figure if isinstance(figure, bytes) else None,
         )
     files["summary.json"] = json_text(record | extras)
     return files

@@ -26,7 +26,7 @@ _TABLE_ROWS, _MOST_COLUMNS, _NAME_WIDTH = 300, 12, 70
 # The scripts' data get what the rest of the page leaves of the first, up to the second.
 _PAGE_BYTES, _DATA_BYTES = 4_900_000, 4_000_000
 # The first screen has these, in its own words.
-_SAID = ("data", "data_name", "warnings")
+_SAID = ("data", "data_name", "warnings", "cs", "cs_resamples")
 
 
 def fit_page(
@@ -42,6 +42,7 @@ def fit_page(
     tests: Mapping[str, Any],
     columns: Mapping[str, Array],
     parent: Link | None = None,
+    stability_figure: bytes | None = None,
 ) -> str:
     """`columns` are in the order of `edges`. `node_columns` come from groups and annotations."""
     size, columns = len(fit.names), dict(islice(columns.items(), _MOST_COLUMNS))
@@ -71,6 +72,7 @@ def fit_page(
         "doubtful": tables.edge_table(edges, columns, doubtful, links),
         "central": tables.node_table(measures, nodes.estimated, central, links),
         "node_notes": nodes.notes,
+        "stability_figure": stability_figure and png_address(stability_figure),
         "method_tables": [tables.shaded_table(table) for table in fit.method_object.tables(fit)],
         "pattern": png_address(png_bytes(image)),
         "cell_width": cell_width,
@@ -112,6 +114,7 @@ def _first_screen(
             "Data": words.data_text(fit, extras.get("data_name"), read),
             "Penalty": words.penalty_origin(fit, reason, bool(tests)),
             "Stability": words.stability_text(len(edges.rows), doubt, extras),
+            "Centralities": words.centrality_text(extras),
         },
         "notes": [note for note in fit.notes if note not in said],
         "n_edges": len(edges.rows),

@@ -12,6 +12,9 @@ from squicx.problem.samples import counted, listed
 from squicx.report.uncertainty import Doubt
 from squicx.runtime.status import Status
 
+# Epskamp et al. (2018) advise against reading a centrality whose coefficient is lower.
+_LEAST_CS = 0.25
+
 
 def clipped(text: str, width: int) -> str:
     return text if len(text) <= width else text[: width - 1] + "…"
@@ -73,6 +76,21 @@ def stability_text(n_edges: int, doubt: Doubt | None, facts: Mapping[str, Any]) 
         return " ".join([*sentences, f"There is no edge {doubt.phrase}."])
     sentences.append(f"Edges {doubt.phrase} are drawn dashed: {count:,} of the {n_edges:,}.")
     return " ".join(sentences)
+
+
+def centrality_text(facts: Mapping[str, Any]) -> str:
+    """`facts` may have the `cs` coefficients."""
+    cs = {name.replace("_", " "): x for name, x in facts.get("cs", {}).items() if x == x}
+    if not cs:
+        return ""
+    values = ", ".join(f"{name} {value:.2f}" for name, value in cs.items())
+    text = (
+        "The CS coefficient is the share of the rows that can be dropped while a centrality stays "
+        f"much the same. From {counted(facts['cs_resamples'], 'resample')}: {values}."
+    )
+    if unstable := [name for name, value in cs.items() if value < _LEAST_CS]:
+        text += f" Do not rank the variables by those under {_LEAST_CS}: {', '.join(unstable)}."
+    return text
 
 
 def size_text(fit: Fit) -> str:

@@ -1,5 +1,6 @@
 """The case-dropping bootstrap and its CS coefficient."""
 
+import base64
 import json
 
 import numpy as np
@@ -97,7 +98,9 @@ def test_the_command_writes_the_table_the_figure_and_the_coefficients(tmp_path):
     expected = squicx.centrality_stability(X, choice, resamples=10, centralities=["strength"])
     pd.testing.assert_frame_equal(pd.read_csv(out / "stability.csv"), expected.curves, atol=1e-3)
     assert json.loads((out / "summary.json").read_text())["cs"] == expected.cs
-    assert f"strength: {expected.cs['strength']:.4g}" in (out / "report.html").read_text()
+    first_screen, _, rest = (out / "report.html").read_text("utf-8").partition('id="network"')
+    assert f"From 10 resamples: strength {expected.cs['strength']:.2f}." in first_screen
+    assert base64.b64encode((out / "stability.png").read_bytes()).decode() in rest
     assert (out / "stability.png").read_bytes().startswith(b"\x89PNG")
     FIT.save(out)
     assert not [*out.glob("stability.*")]

@@ -15,6 +15,7 @@ from optimality import chain_samples
 from squicx.cli import analysis, main
 from squicx.inference.bootstrap import _Tally
 from squicx.inference.edge_tests import EdgeTests
+from squicx.io.results import write_results
 from squicx.runtime.run import Run
 from squicx.runtime.status import Status
 from squicx.selection.search import Search
@@ -136,3 +137,10 @@ def test_a_warning_from_deep_in_the_command_is_on_the_page(capsys, monkeypatch):
 def test_no_warning_is_dropped(fit_of):
     fit_of(np.eye(2), warnings=[f"Doubt {k}." for k in range(30)]).save("out")
     assert all(f"Doubt {k}." in first_screen() for k in range(30))
+
+
+def test_it_says_which_centralities_are_too_unstable_to_read():
+    cs = {"strength": 0.5944, "bridge_strength": 0.05, "closeness": np.nan}
+    write_results(squicx.glasso(FRAME, 0.2), "out", summary={"cs": cs, "cs_resamples": 1000})
+    assert "1,000 resamples: strength 0.59, bridge strength 0.05. Do not" in first_screen()
+    assert "under 0.25: bridge strength.</dd>" in first_screen()
