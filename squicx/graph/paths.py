@@ -19,6 +19,8 @@ _PACK = 64
 _NODE_COST = 4
 # Fewer starts than this give estimates of betweenness that are mostly noise.
 _FEWEST_STARTS = 100
+# An estimate must save at least this factor of the work, to be worth its error.
+_WORTH_EXACT = 2
 _BLOCK_ENTRIES = 2**20
 # Two paths are equally long if they differ by no more than this share, which is rounding.
 _TIE = 1e-12
@@ -33,7 +35,7 @@ class PathCentralities(NamedTuple):
 
 
 def path_centralities(edges: EdgeList, size: int, budget: float) -> PathCentralities | None:
-    """Exact if that visits at most `budget` edges, else from random starts, or else None.
+    """Exact if that visits about `budget` edges or fewer, else from random starts, or else None.
 
     As in qgraph's `centrality_auto`, each pair counts once, and closeness is NaN outside the
     largest component.
@@ -49,7 +51,8 @@ def path_centralities(edges: EdgeList, size: int, budget: float) -> PathCentrali
     sizes = np.array([len(pack) for pack in packs])
     costs = np.array([degrees[pack].sum() / 2 + _NODE_COST * len(pack) for pack in packs])
     starts = int(sizes.max())
-    while np.minimum(sizes, starts) @ costs > budget:
+    is_exact = sizes @ costs <= _WORTH_EXACT * budget
+    while not is_exact and np.minimum(sizes, starts) @ costs > budget:
         starts = int(0.9 * starts)
         if starts < _FEWEST_STARTS:
             return None

@@ -97,7 +97,9 @@ def test_costly_columns_are_estimated_or_left_out_and_it_is_said(monkeypatch, tm
     fit = fit_of(weights_of(nx.barabasi_albert_graph(300, 2, seed=0)) / 3)
     exact = fit.nodes()
     monkeypatch.setattr(nodes, "_PATIENCE_IF_ASKED", 1)
-    monkeypatch.setattr(nodes, "_PATH_BUDGET", 3e5)
+    monkeypatch.setattr(nodes, "_PATH_BUDGET", 3e5)  # An estimate would save less than half.
+    pd.testing.assert_frame_equal(fit.nodes(), exact)
+    monkeypatch.setattr(nodes, "_PATH_BUDGET", 2.6e5)
     rough = fit.nodes()
     assert rough.attrs["estimated"] == ["closeness", "betweenness"]
     assert 1e-6 < (rough.closeness / exact.closeness - 1).abs().max() < 0.1
