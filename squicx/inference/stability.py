@@ -197,7 +197,7 @@ class CaseDropping:
             notes.append(
                 "Every resample kept the fit's penalty, since it was given and not chosen."
             )
-        if len(rows) < _ENOUGH_AT_A_SHARE * len(self.shares):
+        if 0 < len(rows) < _ENOUGH_AT_A_SHARE * len(self.shares):
             notes.append(f"{len(rows):,} resamples give only a rough CS coefficient. Use 1,000.")
         return self._result(rows, [*agreement.whole], status, notes), complaints
 

@@ -20,6 +20,8 @@ _REPEATS = 5
 # With fewer rows, counts and rounded measurements have few values too.
 _ROWS_TO_SUGGEST = 30
 _CHUNK_CELLS = 2**20
+# A note lists so many columns of a kind, unless their names are whole questions.
+_MOST_LISTED, _LONGEST_LISTED = 30, 30
 
 Ordinal = bool | int | list[str] | None
 
@@ -104,9 +106,11 @@ def suggestion(samples: Samples) -> list[str]:
 
 def kinds_note(names: list[str], is_ordinal: Array) -> str:
     ordinal, others = (np.array(names, object)[which] for which in (is_ordinal, ~is_ordinal))
+    most = _MOST_LISTED if max(map(len, names)) <= _LONGEST_LISTED else 2
     if not len(others):
         return (
-            f"Took every column as ordinal ({listed(ordinal)}), and used polychoric correlations."
+            f"Took every column as ordinal ({listed(ordinal, min(most, 5))}), and used polychoric "
+            "correlations."
         )
     if not len(ordinal):
         return (
@@ -114,7 +118,7 @@ def kinds_note(names: list[str], is_ordinal: Array) -> str:
             "names such columns, or gives their most levels, as in ordinal=11."
         )
     return (
-        f"Took {counted(len(ordinal), 'column')} as ordinal ({listed(ordinal, 30)}) and "
-        f"{len(others):,} as continuous ({listed(others, 30)}). The correlations are polychoric, "
+        f"Took {counted(len(ordinal), 'column')} as ordinal ({listed(ordinal, most)}) and "
+        f"{len(others):,} as continuous ({listed(others, most)}). The correlations are polychoric, "
         "polyserial or Pearson's, by the kinds of a pair. The option ordinal changes the kinds."
     )

@@ -56,4 +56,5 @@ def _around(name: str, place: int, width: int, head: int) -> str:
     word = name.rfind(" ", 0, place) + 1
     if len(name) - word < _CONTEXT:
         word = name.find(" ", earliest, word) + 1
-    return clipped(f"{name[:head]}…{name[max(word, earliest) :]}", width)
+    rest = name[max(word, earliest) :].removeprefix("- ")
+    return clipped(f"{name[:head]}…{rest}", width)

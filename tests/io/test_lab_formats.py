@@ -54,6 +54,7 @@ def test_r_kinds_of_column():
     values = np.c_[[1, 3, 2, 3], [8, 4, 2, 2], [-3, -1, 1, 3], 1:5, 5:9]
     check(table, ["pain", "price", "scaled", "pc.1", "pc.2"], values)
     assert table.covariates["arm"].tolist() == ["2", "1", "2", None]
+    assert table.ordered == ("pain",)
     check(read(DATA / "r/kinds.rds", columns="ill"), ["ill"], [[1], [0], [1]])
     returns = read(DATA / "r/kinds.rds", columns="price", transform="returns")
     np.testing.assert_allclose(np.exp(returns.values.ravel()), [1, 2, 2])

@@ -194,6 +194,13 @@ def test_folds_resamples_and_new_rows_keep_the_kinds_of_all_rows(ordinal, monkey
     assert len(seen) > 60 and all(is_count == is_continuous for is_count, is_continuous in seen)
 
 
+def test_an_ordinal_variable_of_spss_may_have_many_levels(tmp_path):
+    write, file = pytest.importorskip("pyreadstat").write_sav, tmp_path / "answers.sav"
+    write(GAPPED, str(file), variable_measure={"eleven": "ordinal"})
+    pd.testing.assert_frame_equal(matrix(squicx.read(file)), matrix(GAPPED, ordinal=11))
+    assert "eleven" not in matrix(GAPPED).attrs["ordinal"]
+
+
 def test_ordered_categories_of_parquet_are_variables_only_if_asked_for(tmp_path):
     pytest.importorskip("pyarrow")
     frame = pd.DataFrame(chain_samples(60, 4), columns=["a", "b", "dose", "stage"])
@@ -291,3 +298,9 @@ def test_bfi_as_in_lavaan_and_qgraph(shared_data):
     assert (fit.alpha, fit.n_edges) == (pytest.approx(0.0281116377), 181)
     weights = [-0.27348, 0.05143, 0.16744, -0.04412, 0.12374, 0.57034, 0.15972, -0.15735]
     assert fit.partial_correlations().diagonal(1)[::3] == pytest.approx(weights, abs=1e-4)
+
+
+def test_whole_questions_do_not_crowd_the_continuous_columns_out_of_the_note():
+    questions = {f"{'How often were you bothered? ' * 4}{k}": MIXED.five for k in range(12)}
+    note = matrix(pd.DataFrame(questions).assign(age=LATENT[:, 0])).attrs["notes"][0]
+    assert "and 10 more) and 1 as continuous (age)" in note and len(note) < 500
