@@ -110,6 +110,7 @@ def result_files(
             files["loadings.csv"] = partial(write_csv, fit.method_object.loadings(fit))
         if nodes.notes:
             record["nodes"] = nodes.caveats
+        figure = files.get(STABILITY_FILES[1])
         files["report.html"] = fit_page(
             fit,
             edges,
@@ -122,6 +123,7 @@ def result_files(
             tests=tests,
             columns=columns,
             parent=parent,
+            stability_figure=figure if isinstance(figure, bytes) else None,
         )
     files["summary.json"] = json_text(record | extras)
     return files
