@@ -92,7 +92,7 @@ class JointFit(Mapping[Hashable, Fit]):
 
     @property
     def worst(self) -> Fit:
-        """The fit that has the whole's status, and of those the largest `kkt`."""
+        """The group's fit that fell furthest short of convergence."""
         return max(self.values(), key=lambda fit: (fit.status == self.status, fit.kkt))
 
     @property
@@ -167,6 +167,7 @@ class JointFit(Mapping[Hashable, Fit]):
 
     @cached_property
     def union(self) -> Union:
+        """The `rows` and `cols` of the pairs that any group links, as arrays. Provisional."""
         size, fits = len(self.names), [*self.values()]
         keys = [rows.astype(np.int64) * size + cols for rows, cols in map(Fit.pairs, fits)]
         rows, cols = np.divmod(np.unique(np.concatenate(keys)), size)

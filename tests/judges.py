@@ -40,6 +40,11 @@ def latent(S, T, fit, low_rank=None):
     return max(abs((slope - pull) / np.outer(root, root)).max(), broken)
 
 
+def joint(S, T, fit):
+    """Of one group, whose norm is one more lasso."""
+    return optimality.kkt(S, T, fit.alpha + (fit.method_object.beta or 0), fit.penalize_diagonal)
+
+
 def dtrace(S, T, fit):
     slope = (S @ T + T @ S) / 2 + fit.method_object.damping * T - np.eye(len(S))
     penalty = fit.alpha * (1 - np.eye(len(S)))

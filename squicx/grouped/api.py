@@ -4,7 +4,9 @@ import warnings
 from dataclasses import replace
 from typing import Any
 
+from squicx import registry
 from squicx.api import pass_on_interrupt, shortfall
+from squicx.backend import Backend
 from squicx.distributed.first_rank import on_first_rank
 from squicx.errors import ConvergenceWarning, DataWarning, InputError
 from squicx.grouped.score import JointCriterion
@@ -12,7 +14,9 @@ from squicx.grouped.search import choose
 from squicx.grouped.session import open_groups
 from squicx.joint_fit import JointFit
 from squicx.methods.base import method_and_options
+from squicx.methods.joint.method import Joint
 from squicx.problem.groups import Groups, as_groups
+from squicx.problem.kinds import Ordinal
 from squicx.problem.options import Options
 from squicx.problem.penalty import Alpha
 
@@ -32,12 +36,30 @@ def joint(
     gamma: float = 0.5,
     noise: float = 0.05,
     autocorrelation: bool = True,
+    solver: Any = "auto",
+    backend: str | Backend = "numba",
+    tol: float = 1e-4,
+    max_iter: int | None = None,
+    certificate: str = "auto",
+    penalize_diagonal: bool = False,
+    standardize: bool = False,
     start: Any = None,
-    **options: Any,
+    correlation: Any = "pearson",
+    missing: str = "raise",
+    covariates: Any = None,
+    pseudocount: float | None = None,
+    ordinal: Ordinal = None,
+    seed: int = 0,
+    max_seconds: float | None = None,
+    max_memory: float | str | None = None,
+    threads: int | None = None,
+    progress: bool = False,
+    comm: Any = None,
 ) -> JointFit:
     """Minimise `sum_k w_k (-logdet T_k + tr S_k T_k) + sum_{i != j} P(T_1ij, ..., T_Kij)`.
 
     This is the joint graphical lasso: a network for each group, which borrow from each other.
+    Other arguments are those of `squicx.glasso`.
 
     Args:
         groups: A list or mapping of data sets with the same variables, each as for
@@ -56,9 +78,11 @@ def joint(
         criterion, gamma, noise, autocorrelation: How a penalty is chosen, as for `squicx.select`.
             The criterion is "auto" or "ebic".
         start: An earlier joint fit, or a precision matrix for each group, to start from.
-        **options: Those of `squicx.glasso`, but for `checkpoint`. `solver` is "auto", "column" or
-            "proximal". `standardize` treats each group by itself. `penalize_diagonal` puts alpha
-            on the diagonal, and with "group" beta too.
+        solver: "auto", "column" or "proximal".
+        standardize: Apply the penalties on each group's own correlation scale.
+        penalize_diagonal: Put alpha on the diagonal too, and with "group" beta as well.
+        covariates: Removed within each group. With several data sets, names of columns that each
+            has, or a list or mapping with those of each group.
 
     Returns:
         A mapping from each group to its fit. A list's groups are named 0, 1 and so on.
@@ -66,8 +90,8 @@ def joint(
     Raises:
         InputError: If the groups do not match, or the problem has no answer.
     """
-    own = {"beta": beta, "penalty": penalty, "weights": weights, "fuse_diagonal": fuse_diagonal}
-    method, given = method_and_options("joint", options | own)
+    named, keys = locals(), [*registry.setting_names(Joint), *registry.setting_names(Options)]
+    method, given = method_and_options(Joint, {key: named[key] for key in keys if key in named})
     rule = JointCriterion(criterion, gamma, noise, autocorrelation)
     cut = {"window": window, "step": step, "covariates": given.covariates, "missing": given.missing}
     fit, complaints = fit_groups(

@@ -7,19 +7,14 @@ from typing import Any
 import numpy as np
 
 from squicx.comparison import Comparison, graph_of, reaches, side_by_side
-from squicx.fit import EdgeList
 from squicx.protocol.types import Array
-from squicx.report.layout import ASPECT
 from squicx.report.names import shortened
-from squicx.report.network import drawn_network
+from squicx.report.panels import Panels
 from squicx.report.render import render
 from squicx.report.words import clipped, counted
 
 _LEVEL = 0.05
 _TABLE_ROWS = 30
-# Three pictures share the page's width, so they hold fewer nodes than a fit's.
-_MOST_NODES, _MOST_NAMED = 200, 40
-_NAME_WIDTH, _LABEL_WIDTH = 100, 12
 _BINS = 24
 
 
@@ -73,7 +68,6 @@ def comparison_page(result: Comparison, extras: Mapping[str, Any], command: str 
         ],
         panels=panels,
         caption=caption,
-        aspect=ASPECT,
         names=dict(zip(names, shortened(names, _NAME_WIDTH), strict=True)),
         n_edges=len(edges),
         rows=edges.head(_TABLE_ROWS).to_dict("records"),
@@ -116,32 +110,11 @@ def _panels(result: Comparison) -> tuple[list[dict[str, Any]], str]:
     keys, weights = side_by_side(graph_of(result.first), graph_of(result.second))
     if not len(keys):
         return [], ""
-    larger = np.abs(weights).max(axis=0)
-    rows, cols = (end.astype(np.int32) for end in np.divmod(keys, len(names)))
-    either = EdgeList(rows, cols, larger, larger).take(np.argsort(-larger, kind="stable"))
-    network = drawn_network(either, len(names), _MOST_NODES)
-    ends = network.edges.rows[::-1], network.edges.cols[::-1]
-    drawn = weights[
-        :,
-        np.searchsorted(keys, network.variables[ends[0]] * len(names) + network.variables[ends[1]]),
-    ]
-    points = network.points * (1, -1)
-    places = np.hstack([points[ends[0]], points[ends[1]]]).round(3).tolist()
-    is_named = len(points) <= _MOST_NAMED
-    shown = [names[k] for k in network.variables]
-    labels = shortened(shown, _LABEL_WIDTH) if is_named else [""] * len(shown)
-    nodes = [*zip(*points.round(3).T.tolist(), shortened(shown, _NAME_WIDTH), labels, strict=True)]
-    boldest = (0.04 if is_named else 0.015) / larger.max()
-    panels = [
-        {
-            "nodes": nodes,
-            "radius": 0.035 if is_named else 0.015,
-            "lines": [
-                (*place, value > 0, round(0.002 + boldest * abs(value), 4))
-                for place, value in zip(places, values.tolist(), strict=True)
-                if value
-            ],
-        }
-        for values in (*drawn, drawn[0] - drawn[1])
-    ]
-    return panels, network.caption
+    panels = Panels(names, *np.divmod(keys, len(names)), weights)
+    one, other = (clipped(name, 60) for name in result.groups)
+    shown = (
+        (one, weights[0]),
+        (other, weights[1]),
+        (f"{one} minus {other}", weights[0] - weights[1]),
+    )
+    return [panels.panel(*each) for each in shown], panels.caption

@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import re
 import shlex
 from dataclasses import fields
 from html import unescape
@@ -37,9 +38,14 @@ def fit_of(method, alpha=0.2, **options):
 
 
 def own_settings(method):
-    """A value for each of its settings that is not a count."""
+    """A value for each of its settings that is a real number."""
     found = fields(registry.look_up("method", method))
-    return {field.name: 0.125 for field in found if "int" not in str(field.type)}
+    return {field.name: 0.125 for field in found if "float" in str(field.type)}
+
+
+def skip_unless_offered(method, solver, backend):
+    if (method, solver, backend.name) == ("joint", "column", "jax"):
+        pytest.skip("JAX takes proximal steps; tests/methods/joint has the refusal")
 
 
 def edges(fit):
@@ -49,6 +55,7 @@ def edges(fit):
 @pytest.mark.parametrize("standardize", [False, True])
 @pytest.mark.parametrize(("method", "solver"), SOLVERS)
 def test_the_certificate_is_the_true_residual(method, solver, standardize, backend):
+    skip_unless_offered(method, solver, backend)
     fit = fit_of(method, solver=solver, standardize=standardize, tol=1e-6, backend=backend)
     assert fit.backend == backend.name
     assert (fit.method, fit.solver, fit.status) == (method, solver, "converged")
@@ -61,6 +68,7 @@ def test_the_certificate_is_the_true_residual(method, solver, standardize, backe
 @pytest.mark.parametrize("limit", [{"max_iter": 1}, {"max_seconds": 0}])
 @pytest.mark.parametrize(("method", "solver"), SOLVERS)
 def test_a_limit_gives_a_flagged_fit_with_its_true_residual(method, solver, limit, backend):
+    skip_unless_offered(method, solver, backend)
     with pytest.warns(squicx.ConvergenceWarning):
         fit = fit_of(method, 0.05, solver=solver, tol=1e-10, backend=backend, **limit)
     assert fit.status == next(iter(limit))
@@ -132,8 +140,8 @@ def test_a_saved_or_pickled_fit_behaves_as_a_new_one(method, tmp_path):
     assert fit.settings.items() <= json.loads((tmp_path / "summary.json").read_text()).items()
     page = unescape((tmp_path / "report.html").read_text(encoding="utf-8"))
     assert f"{fit.method_object.title} was fitted".lower() in page.lower()
-    call = page[page.rindex("squicx.", 0, page.index("(data, ")) :].partition("<")[0]
-    again = eval(call, {"squicx": squicx, "data": X})
+    call = re.search(r"squicx\.\w+\((data|groups), [^<]*", page)[0]
+    again = eval(call, {"squicx": squicx, "data": X, "groups": [X], "group": 0})
     assert again.settings == fit.settings and abs(again.precision - fit.precision).max() == 0
 
 
@@ -142,11 +150,14 @@ def test_the_command_gives_the_librarys_answer_and_replays(method, solver, tmp_p
     np.save(tmp_path / "X.npy", X)
     own = own_settings(method)
     words = [f"{key}={value}" for key, value in {"method": method, "solver": solver, **own}.items()]
+    is_grouped = registry.look_up("method", method).takes_groups
+    words += [f"window={len(X)}"] if is_grouped else []
     assert main([str(tmp_path / "X.npy"), "alpha=0.2", *words, f"out={tmp_path / 'a'}"]) == 0
     assert main(["--config-path", str(tmp_path / "a"), f"out={tmp_path / 'b'}"]) == 0
     expected = fit_of(method, solver=solver, standardize=True, **own)
     for folder in "ab":
-        assert abs(squicx.load(tmp_path / folder).precision - expected.precision).max() < 1e-12
+        found = squicx.load(tmp_path / folder)
+        assert abs((found[0] if is_grouped else found).precision - expected.precision).max() < 1e-12
 
 
 @pytest.mark.parametrize("line", recipes.blocks("sh")[0].splitlines())

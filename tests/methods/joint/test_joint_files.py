@@ -99,6 +99,7 @@ def test_a_sweep_over_rolling_windows(table, tmp_path):
         ("method=joint dataset.labels=arm select=cv", "one of auto, ebic"),
         ("method=joint dataset.labels=arm selection.refit=false", "selection.refit is for the fit"),
         ("method=joint dataset.labels=arm window=9", "Give only one"),
+        ("method=joint dataset.labels=arm alpha=1 checkpoint=there", "one data set only"),
         ("window=9", "Add method=joint"),
         ("beta=0.1", "method=joint"),
     ],

@@ -85,7 +85,6 @@ def test_covariates_are_removed_within_each_group():
         ([squicx.Covariance(np.eye(2))] * 2, {"weights": "sample_size"}, "number of samples"),
         (FRAMES, {"solver": "column", "backend": "jax"}, "needs joint_sweeps"),
         (FRAMES, {"criterion": "cv"}, "one of auto, ebic"),
-        (FRAMES, {"checkpoint": "there"}, "one data set only"),
         (FRAMES, {"start": np.eye(6)}, "a matrix for each"),
     ],
 )
