@@ -17,7 +17,7 @@ PAGE = Path(__file__).with_name("reference.md")
 MODULES = {
     "squicx": "[Fitting](fitting.md), [results](results.md), "
     "[choosing the penalty](choosing-alpha.md), [solvers](solvers.md), [CONCORD](concord.md), "
-    "[files](files.md)",
+    "[files](files.md), [several groups](joint.md), [hidden factors](latent.md)",
     "squicx.estimators": "[Migrating](migrating.md#scikit-learn)",
     "squicx.squic": "[Migrating](migrating.md#squic)",
     "squicx.datasets": "[Data sets](datasets.md)",

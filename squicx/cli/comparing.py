@@ -1,15 +1,15 @@
 """A job that compares two groups: read, fit both, permute, write."""
 
-import time
 import warnings
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from squicx.cli import data
 from squicx.cli.analysis import Analysis
 from squicx.cli.config import Job, Outcome
 from squicx.cli.fitting import given_penalty
-from squicx.cli.kernel_clock import kernel_clock
+from squicx.cli.kernel_clock import timed
 from squicx.cli.ledger import forget_study, record_file
 from squicx.cli.record import config_file, note_input, provenance
 from squicx.cli.terminal import say, show_pairs
@@ -54,22 +54,20 @@ def run(job: Job) -> Outcome:
 def _timed(job: Job, loaded: data.Data) -> tuple[Comparison, dict[str, float]]:
     analysis, penalty = Analysis.of(job), given_penalty(job.config, loaded)
     assert analysis.permuting is not None
-    with kernel_clock(with_imports=job.place is not None) as clock:
-        started = time.perf_counter()
-        result, doubts, complaints = analysis.permuting.run(
-            (loaded.for_fit, None, loaded.labels),
-            analysis.method,
-            replace(analysis.options, covariates=loaded.covariates or analysis.options.covariates),
-            job.config.alpha if penalty is None else penalty,
-            analysis.criterion,
-        )
-        seconds = time.perf_counter() - started
+    work = partial(
+        analysis.permuting.run,
+        (loaded.for_fit, None, loaded.labels),
+        analysis.method,
+        replace(analysis.options, covariates=loaded.covariates or analysis.options.covariates),
+        job.config.alpha if penalty is None else penalty,
+        analysis.criterion,
+    )
+    (result, doubts, complaints), times = timed(work, with_imports=job.place is not None)
     for message in doubts:
         warnings.warn(message, DataWarning, stacklevel=1)
     if complaints:
         warnings.warn(" ".join(complaints), ConvergenceWarning, stacklevel=1)
-    compiling = min(clock.seconds, seconds)
-    return result, {"seconds": seconds - compiling, "compile_seconds": round(compiling, 3)}
+    return result, times
 
 
 def _row(result: Comparison) -> dict[str, Any]:

@@ -51,7 +51,7 @@ def _run(job: Job) -> Outcome:
         warnings.warn(message, ConvergenceWarning, stacklevel=1)
     for message in joint.warnings:
         warnings.warn(message, DataWarning, stacklevel=1)
-    row = _row(joint) | times
+    row: dict[str, Any] = _row(joint) | times
     status = "done" if row["status"] == "converged" else row["status"]
     outcome = Outcome(status, [row], " ".join(loaded.description))
     if job.is_root:

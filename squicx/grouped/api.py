@@ -16,7 +16,6 @@ from squicx.joint_fit import JointFit
 from squicx.methods.base import method_and_options
 from squicx.methods.joint.method import Joint
 from squicx.problem.groups import Groups, as_groups
-from squicx.problem.kinds import Ordinal
 from squicx.problem.options import Options
 from squicx.problem.penalty import Alpha
 
@@ -48,7 +47,7 @@ def joint(
     missing: str = "raise",
     covariates: Any = None,
     pseudocount: float | None = None,
-    ordinal: Ordinal = None,
+    ordinal: Any = None,
     seed: int = 0,
     max_seconds: float | None = None,
     max_memory: float | str | None = None,
@@ -126,9 +125,10 @@ def fit_groups(
             return fit_groups(groups, method, alone, alpha, criterion)
 
         call = groups, method, alpha, criterion
-        return on_first_rank(search)(None, call, comm=options.comm)
+        on_first: Any = on_first_rank(search)
+        return on_first(None, call, comm=options.comm)
     with open_groups(groups, method, options) as session:
-        if is_choosing:
+        if alpha is None or is_choosing:
             fit, complaints = choose(session, criterion, alpha, method.beta)
         else:
             fit, complaints = session.fit(alpha, method.beta, start), []

@@ -16,7 +16,7 @@ from squicx.grouped.session import GroupsSession
 from squicx.joint_fit import JointChoice, JointFit
 from squicx.methods.joint.couplings import Clique
 from squicx.methods.joint.engine import Solved
-from squicx.problem.penalty import Alpha, penalty_level
+from squicx.problem.penalty import Alpha
 from squicx.problem.samples import counted
 from squicx.runtime.run import Stopped
 from squicx.runtime.status import Status
@@ -167,12 +167,16 @@ class _Search:
         )
         return next(allowed, min(ranked, key=lambda point: point.fit.n_edges))
 
+    def _alpha(self, fit: JointFit) -> float:
+        """That of most pairs, if some have their own."""
+        return self.engine.problem(fit.alpha, fit.beta).alpha.level
+
     def _chance(self, point: _Point) -> float:
         fit = point.fit
         if math.isnan(point.chance) and not (fit.n_edges and self.session.run.stop_status):
             try:
                 point.chance = fit.n_edges and self.chance.edges(
-                    penalty_level(fit.alpha), fit.beta, fit.n_edges
+                    self._alpha(fit), fit.beta, fit.n_edges
                 )
             except InputError:  # More pairs pass than memory holds.
                 point.chance = fit.n_edges
@@ -184,7 +188,7 @@ class _Search:
         best, run = self.best, self.session.run
         fit, tried = (
             best.fit,
-            [(penalty_level(p.fit.alpha), p.fit.beta, p.score) for p in self.points],
+            [(self._alpha(p.fit), p.fit.beta, p.score) for p in self.points],
         )
         alphas, betas, scores = np.transpose(tried)
         fit.choice = JointChoice(
@@ -205,7 +209,7 @@ class _Search:
     def _reason(self, best: _Point, status: Status | None) -> str:
         fit, criterion = best.fit, self.criterion
         sentences = [
-            f"alpha = {penalty_level(fit.alpha):.4g} and beta = {fit.beta:.4g} have the lowest "
+            f"alpha = {self._alpha(fit):.4g} and beta = {fit.beta:.4g} have the lowest "
             f"EBIC of {counted(len(self.points), 'pair')} of penalties, with gamma = "
             f"{criterion.gamma:g} and scored on each group's refit"
         ]

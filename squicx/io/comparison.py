@@ -10,11 +10,10 @@ import numpy as np
 
 from squicx import __version__
 from squicx.comparison import Comparison, graph_of, side_by_side
-from squicx.errors import InputError
 from squicx.fit import Fit
 from squicx.io.atomic import Content, Folder, check_folder, json_text, write_csv, write_files
 from squicx.io.results import EARLIER_FILES
-from squicx.io.saved import fit_files, load
+from squicx.io.saved import explaining_damage, fit_files, load
 from squicx.problem.penalty import penalty_level
 
 KIND, FORMAT = "comparison", 2
@@ -60,20 +59,9 @@ def write_comparison(
 
 
 def load_comparison(folder: Path) -> Comparison:
-    path = folder / "comparison.json"
-    first, second = (load(folder / side) for side in _SIDES)
-    try:
-        return _read(json.loads(path.read_bytes()), first, second)
-    except OSError as error:
-        raise InputError(
-            f"Cannot read {path}, a part of the saved comparison: {error.strerror}. Restore the "
-            "file, or save the comparison again."
-        ) from error
-    except (ValueError, LookupError, TypeError) as error:
-        cause = f"it lacks the field {error}" if isinstance(error, KeyError) else error
-        raise InputError(
-            f"{path} is damaged: {cause}. Restore the file, or save the comparison again."
-        ) from error
+    with explaining_damage(folder, "comparison.json"):
+        first, second = (load(folder / side) for side in _SIDES)
+        return _read(json.loads((folder / "comparison.json").read_bytes()), first, second)
 
 
 def _summary(result: Comparison) -> dict[str, Any]:

@@ -106,7 +106,7 @@ def _record(joint: JointFit) -> dict[str, Any]:
     choice = None
     if joint.choice is not None:
         choice = asdict(joint.choice) | {"noise_edges": _number(joint.choice.noise_edges)}
-        choice |= {key: [*map(_number, choice[key].tolist())] for key in _ARRAYS}
+        choice |= {key: [*map(_number, getattr(joint.choice, key).tolist())] for key in _ARRAYS}
     return {
         "format": FORMAT,
         "groups": [*map(_plain, joint)],

@@ -15,7 +15,7 @@ from squicx.report.words import clipped, counted
 
 _LEVEL = 0.05
 _TABLE_ROWS = 30
-_BINS = 24
+_BINS, _NAME_WIDTH = 24, 70
 
 
 def comparison_text(result: Comparison) -> str:

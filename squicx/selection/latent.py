@@ -8,7 +8,6 @@ from squicx.api import fit_once
 from squicx.backend import Backend
 from squicx.errors import InputError
 from squicx.fit import Fit
-from squicx.problem.kinds import Ordinal
 from squicx.problem.penalty import Alpha
 from squicx.selection.select import select
 
@@ -31,7 +30,7 @@ def latent(
     missing: str = "raise",
     covariates: Any = None,
     pseudocount: float | None = None,
-    ordinal: Ordinal = None,
+    ordinal: Any = None,
     seed: int = 0,
     max_seconds: float | None = None,
     max_memory: float | str | None = None,

@@ -35,6 +35,7 @@ SMALLER = {
     "forecast": "days=2",
     "irbc": "samples=5 box_samples=5 tol=1e-2",
     "irbc_irreversible": "samples=5 box_samples=5 tol=1e-2 level=3",
+    "joint_peers": "peers=[]",
     "latent_peers": "peers=[]",
     "lda": "splits=1 tols=[0.1] scales=[3]",
     "parcellation": "vertices=40 time_points=60 degree=4 alphas.glasso=0.4",

@@ -1,15 +1,12 @@
 """Latent fits by squicx against GGLasso's and regain's, at equal residual.
 
 All get the same correlation matrix and a free diagonal, and one judge measures every kkt. squicx
-runs at `tol=target`, and its time includes its certificate. A peer is stopped from outside, and is
-charged only up to the last of its iterates that was seen to miss the target.
+runs at `tol=target`, and its time includes its certificate. A peer is stopped from outside.
 """
 
 import math
-import tempfile
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,9 +15,9 @@ import squicx
 from squicx import InputError
 from squicx.arguments import no_such
 from squicx.protocol.types import Array
-from squicx_experiments import isolation, plots, workloads
-from squicx_experiments.benchmarks.peer_programs import Peer, find_peers
-from squicx_experiments.findings import columns, span
+from squicx_experiments import workloads
+from squicx_experiments.benchmarks import watched_peers
+from squicx_experiments.benchmarks.peer_programs import Peer
 from squicx_experiments.study import Study
 
 PEERS = ("gglasso", "regain")
@@ -66,22 +63,14 @@ class Settings:
 
 
 def run(study: Study, settings: Settings) -> None:
-    installed = find_peers(settings.python, script="latent", names=PEERS) if settings.peers else {}
-    peers = [installed[name] for name in settings.peers if name in installed]
-    study.summary["peers"] = {peer.name: peer.version for peer in peers}
-    if absent := [name for name in settings.peers if name not in installed]:
-        study.notes.append(f"Not installed: {', '.join(absent)}. Set python= to find them.")
+    peers = watched_peers.installed(study, settings.peers, settings.python)
     for name in settings.workloads:
         if reason := workloads.why_no_real_data(WORKLOADS[name].source):
             study.add(workload=name, solver="all", status="skipped", detail=reason)
             continue
         seconds = study.once(name, _time_ours, study, settings, name)
-        limit = min(study.config.max_seconds or math.inf, (settings.cutoff or math.inf) * seconds)
-        for peer in peers:
-            row = study.once((name, peer.name), _time_peer, study, settings, name, peer, limit)
-            study.add(workload=name, solver=peer.name, **row)
-            # A later peer matters only if it is quicker.
-            limit = min(limit, row.get("seconds", math.inf))
+        cutoff = (settings.cutoff or math.inf) * seconds
+        watched_peers.race(study, name, peers, cutoff, partial(_time_peer, study, settings, name))
 
 
 def correlations(workload: Workload) -> Array:
@@ -131,60 +120,15 @@ def _time_ours(study: Study, settings: Settings, name: str) -> float:
 def _time_peer(
     study: Study, settings: Settings, name: str, peer: Peer, limit: float
 ) -> dict[str, Any]:
-    workload, row = WORKLOADS[name], dict[str, Any]()
-    S = correlations(workload)
+    S, penalties = correlations(WORKLOADS[name]), WORKLOADS[name][2:]
 
-    def judge_answer() -> bool:
-        if answer.exists() and "status" not in row:
-            numbers = np.fromfile(answer)
-            T, L = ((each + each.T) / 2 for each in numbers[2:].reshape(2, *S.shape))
-            row["kkt"] = kkt(S, T, L, *workload[2:], enough=settings.target)
-            if row["kkt"] <= settings.target:
-                row["status"] = "ok"
-                row.setdefault("seconds", numbers[0])
-                return True
-            row.update(seconds=numbers[0], iterations=int(numbers[1]))
-            if row["seconds"] > limit:
-                row["status"] = "max_seconds"
-                return True
-            answer.unlink()
-        return "status" in row
+    def kkt_of(both: Array) -> float:
+        return kkt(S, both[0], both[1], *penalties, enough=settings.target)
 
-    with tempfile.TemporaryDirectory(prefix="squicx-") as folder:
-        covariance_file, answer = Path(folder, "covariance"), Path(folder, "answer")
-        S.tofile(covariance_file)
-        words = map(str, (peer.name, covariance_file, answer, len(S), *workload[2:]))
-        ending = isolation.watch(
-            [*peer.command, *words],
-            max_memory=study.config.max_memory,
-            threads=study.config.threads,
-            is_finished=judge_answer,
-        )
-    return row if "status" in row else columns([ending], "status detail")[0]
+    return watched_peers.follow(
+        study, S, ["latent", *penalties], kkt_of, settings.target, peer, limit
+    )
 
 
 def draw(study: Study, settings: Settings) -> None:
-    timed = [row for row in study.rows if row["status"] in ("ok", "max_seconds")]
-    table = []
-    for ours in (row for row in timed if row["solver"] == "squicx"):
-        line = {"workload": ours["workload"], "squicx_seconds": ours["seconds"]}
-        others = [row for row in timed if row["workload"] == ours["workload"] and row is not ours]
-        if best := min(others, key=lambda row: row["seconds"], default=None):
-            line |= {"fastest_peer": best["solver"], "its_seconds": best["seconds"]}
-            line |= {"it_finished": best["status"] == "ok"}
-            line["speedup"] = best["seconds"] / ours["seconds"]
-        table.append(line)
-    if speedups := {line["workload"]: line["speedup"] for line in table if "speedup" in line}:
-        study.summary |= {"speedups": speedups, "least_speedup": min(speedups.values())}
-        said = f"squicx is at least {span(speedups.values())} times as fast as the fastest peer."
-        study.conclude(said, table, repeats=1)
-    elif table:
-        study.conclude("No peer ran, so there is no speed-up to give.", table)
-    if timed:
-        figure = study.figure("seconds", f"Seconds to a kkt of {settings.target:g}.")
-        axes = figure.subplots()
-        cut = {"ok": "", "max_seconds": " (cut off)"}
-        rows = {f"{row['workload']}: {row['solver']}{cut[row['status']]}": row for row in timed}
-        plots.dots(axes, rows, "seconds")
-        plots.log_axis(axes, "x")
-        axes.set_xlabel("seconds")
+    watched_peers.draw(study, settings.target)

@@ -118,9 +118,8 @@ class Fusion(Coupling):
 
     def leaves_zero(self, g: Array, alpha: Array, beta: Array) -> Array:
         sets = np.zeros(g.shape, np.int32)
-        return (self.movers(g - alpha, beta, sets) | self.movers(-g - alpha, beta, sets)).any(
-            axis=0
-        )
+        moves = self.movers(g - alpha, beta, sets) | self.movers(-g - alpha, beta, sets)
+        return np.asarray(moves.any(axis=0))
 
     def minimise(self, h: Array, z: Array, alpha: Array, beta: Array) -> Array:
         """Pool each set, and split it where a part would rather move (Hochbaum 2001)."""

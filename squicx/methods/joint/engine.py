@@ -183,7 +183,7 @@ class GroupsEngine:
         return Verdict(math.inf)
 
     def _solve_alone(self, alpha: Any, start: list[sp.csr_array] | None) -> Solved:
-        starts = start or [None] * len(self.data)  # type: ignore[list-item]
+        starts = start or [None] * len(self.data)
         estimates = [
             engine.solve(alpha if weight == 1 else alpha / weight, own, None)
             for engine, weight, own in zip(self.alone, self.weights, starts, strict=True)
@@ -291,7 +291,7 @@ def _allowed(block: Block, start: Stacked) -> Stacked:
 
 
 def _without_zeros(solution: Solution) -> Solution:
-    is_used, verdict = solution.T.values.any(axis=0), solution.verdict
+    is_used, verdict = np.asarray(solution.T.values.any(axis=0)), solution.verdict
     slopes = None if verdict.slopes is None else verdict.slopes[:, is_used]
     return solution._replace(T=taken(solution.T, is_used), verdict=Verdict(verdict.kkt, slopes))
 
