@@ -4,7 +4,7 @@ study: squicx_experiments.benchmarks.joint_recovery
 
 families: [chain, random, hubs, modules]
 lacking: [0.1, 0.5]  # the share of the common graph's edges that each group lacks
-noise: [gaussian, skewed, autocorrelated]
+noise: [gaussian, counts, heavy_tails, half_missing, autocorrelated]
 groups: 3
 p: 60
 n: 100               # in each group

@@ -5,7 +5,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.signal import lfilter
 
 import squicx
 from squicx import InputError
@@ -13,13 +12,9 @@ from squicx.arguments import no_such
 from squicx.datasets import recovery
 from squicx.protocol.types import Array
 from squicx_experiments.benchmarks.calibration import graphs
+from squicx_experiments.benchmarks.calibration.nulls import NOISE
 from squicx_experiments.study import Study
 
-_NOISE = {
-    "gaussian": lambda values: values,
-    "skewed": lambda values: np.exp(1.5 * values).round(),
-    "autocorrelated": lambda values: lfilter([1], [1, -0.85], values, axis=0),
-}
 # A group's matrix keeps its eigenvalues above this when it loses edges.
 _LEAST_EIGENVALUE = 0.05
 
@@ -39,7 +34,7 @@ class Settings:
     def __post_init__(self) -> None:
         for kind, given, known in (
             ("family", self.families, graphs.FAMILIES),
-            ("noise", self.noise, _NOISE),
+            ("noise", self.noise, NOISE),
         ):
             if unknown := [name for name in given if name not in known]:
                 raise InputError(no_such(kind, unknown[0], known))
@@ -55,14 +50,17 @@ def run(study: Study, settings: Settings) -> None:
 def _compare(study: Study, settings: Settings, name: str, share: float, number: int) -> None:
     rng = np.random.default_rng([study.seed, number])
     samples, truths = _draw(settings, name, share, rng)
-    options = {key: study.options[key] for key in ("backend", "threads")} | {"standardize": True}
+    options = {key: study.options[key] for key in ("backend", "threads")} | {
+        "standardize": True,
+        "missing": "pairwise",
+    }
     joint = partial(squicx.joint, samples, **options)
     found: dict[str, Any] = {"separate": [squicx.select(X, **options).fit for X in samples]}
     found |= {penalty: [*joint(penalty=penalty).values()] for penalty in ("group", "fused")}
     for way, fits in found.items():
         row = {"data": name, "lacking": share, "draw": number, "fit": way, "backend": study.backend}
         scores = {"edges": np.mean([fit.n_edges for fit in fits])}
-        if name not in _NOISE:
+        if name not in NOISE:
             scores["f1"] = np.mean(
                 [recovery(fit, T).f1 for fit, T in zip(fits, truths, strict=True)]
             )
@@ -73,8 +71,8 @@ def _draw(
     settings: Settings, name: str, share: float, rng: np.random.Generator
 ) -> tuple[list[Array], list[Array]]:
     p, values = settings.p, rng.standard_normal((settings.groups, settings.n, settings.p))
-    if name in _NOISE:
-        return [*map(_NOISE[name], values)], []
+    if name in NOISE:
+        return [NOISE[name](settings.n, p, rng) for _ in values], []
     common, samples, truths = graphs.FAMILIES[name](p, rng), [], []
     for own in values:
         is_lacking = np.triu(rng.random((p, p)) < share, 1)

@@ -29,7 +29,7 @@ def installed(study: Study, wanted: Sequence[str], pythons: Sequence[str]) -> li
 def race(
     study: Study, workload: str, peers: Sequence[Peer], cutoff: float, time_peer: Callable[..., Any]
 ) -> None:
-    """`time_peer(peer, limit)` gives a row. None gets longer than `cutoff` or a quicker one took."""
+    """`time_peer(peer, limit)` gives a row. A later peer matters only if it is quicker."""
     limit = min(study.config.max_seconds or math.inf, cutoff)
     for peer in peers:
         row = study.once((workload, peer.name), time_peer, peer, limit)
