@@ -17,6 +17,22 @@ os.environ["JAX_NUMPY_RANK_PROMOTION"] = "raise"
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 
 
+# With so few workers, one can take all the JAX tests and still not end last.
+_FEW_WORKERS = 3
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_make_scheduler(config, log):
+    """A file's tests share a worker, and so its fixtures. JAX's share one, and so its kernels."""
+    from xdist.scheduler import LoadFileScheduling
+
+    class ByFileOrJax(LoadFileScheduling):
+        def _split_scope(self, nodeid):
+            return "jax" if "jax" in nodeid else super()._split_scope(nodeid)
+
+    return ByFileOrJax(config, log) if len(config.getoption("tx")) <= _FEW_WORKERS else None
+
+
 def pytest_collection_finish():
     """The collector would otherwise scan all that the tests import, again and again."""
     gc.freeze()

@@ -1,11 +1,14 @@
 """`squicx compile`: small jobs that between them call every kernel in every signature."""
 
 import os
+import subprocess
+import sys
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from functools import partial
+from subprocess import DEVNULL
 from typing import Any
 
 import numpy as np
@@ -21,6 +24,7 @@ from squicx.linalg.cholesky import plan_cholesky
 from squicx.methods.joint.column import JointColumn
 from squicx.methods.joint.proximal import JointProximal
 from squicx.runtime.run import Run
+from squicx.runtime.threads import default_threads
 
 Job = tuple[str, Callable[[], Any]]
 
@@ -49,14 +53,35 @@ def compile_everything(arguments: Arguments) -> None:
         raise InputError("compile takes no files or settings. NUMBA_CACHE_DIR names its folder.")
     backend: Any = find_backend("numba")
     _folder_of(backend)
-    with _always_compiling(), warnings.catch_warnings():
+    with _always_compiling(), _helped_from_the_end():
+        _run(jobs(backend))
+    say(f"The kernels for this processor are in {_folder_of(backend)}")
+
+
+def _run(some: Iterable[Job]) -> None:
+    with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
-        for title, job in jobs(backend):
+        for title, job in some:
             say(f"  {title}")
             # A fit takes a Ctrl-C for itself, and returns what it has.
             if getattr(job(), "status", None) == "interrupted":
                 raise KeyboardInterrupt
-    say(f"The kernels for this processor are in {_folder_of(backend)}")
+
+
+@contextmanager
+def _helped_from_the_end() -> Iterator[None]:
+    """numba compiles on one thread, so a second process takes the jobs backwards.
+
+    This one still runs them all, and finds the later ones on disk. So the other may fail.
+    """
+    with ExitStack() as stack:
+        if default_threads() > 1:
+            with suppress(OSError):
+                command = [sys.executable, "-P", "-m", __name__]
+                helper = subprocess.Popen(command, stdout=DEVNULL, stderr=DEVNULL)
+                stack.enter_context(helper)
+                stack.callback(helper.kill)
+        yield
 
 
 def jobs(backend: Any) -> Iterator[Job]:
@@ -135,3 +160,7 @@ def _always_compiling() -> Iterator[None]:
         del os.environ["SQUICX_COMPILE"]
         if before is not None:
             os.environ["SQUICX_COMPILE"] = before
+
+
+if __name__ == "__main__":
+    _run(reversed([*jobs(find_backend("numba"))]))
