@@ -11,10 +11,11 @@ import numpy as np
 from squicx.backend import Backend
 from squicx.errors import ConvergenceWarning, DataWarning, InputError
 from squicx.fit import Fit
+from squicx.joint_fit import JointFit
 from squicx.methods.base import method_and_options
+from squicx.problem.groups import is_several
 from squicx.problem.penalty import Alpha
-from squicx.problem.start import given_precision, may_be_definite
-from squicx.protocol.sparse import scaled
+from squicx.problem.start import to_judge
 from squicx.runtime.memory import format_size
 from squicx.runtime.run import Run, Stopped
 from squicx.runtime.status import Status
@@ -25,8 +26,6 @@ if TYPE_CHECKING:
 
 # A Ctrl-C that so short a fit outran was meant for the loop around it, and little is lost.
 _QUICK_SECONDS = 1.0
-# On the scale of partial correlations. Solvers that work by columns leave up to about this much.
-_ASYMMETRY = 0.05
 
 
 def glasso(
@@ -161,7 +160,9 @@ def certify(
         data, alpha, penalize_diagonal, standardize: The problem, as for `squicx.glasso`.
         precision: A dense or sparse matrix in the data's own units, or a fit. Its zeros must be
             exact. Where its triangles differ slightly, their mean is judged.
-        method: "glasso", "concord" or "latent". The matrix is always a fit's `precision`.
+        method: "glasso", "concord", "latent" or "joint". The matrix is always a fit's `precision`.
+            "joint" takes the groups, `beta` and other settings as `squicx.joint` does, with a joint
+            fit or a matrix for each group. One data set alone is the problem of a single group.
         **options: Others of `squicx.glasso`, such as `correlation`, or CONCORD's `ridge`.
 
     Returns:
@@ -172,16 +173,15 @@ def certify(
         InputError: If the input is malformed, or a limit ends the work.
     """
     options |= {"penalize_diagonal": penalize_diagonal, "standardize": standardize}
-    with Session(data, *method_and_options(method, options)) as session:
-        matrix = given_precision("precision", precision, session.data.names)
-        if not may_be_definite(matrix):
-            return math.inf
-        if (gap := abs(scaled(matrix - matrix.T, matrix.diagonal() ** -0.5)).max()) > _ASYMMETRY:
-            raise InputError(
-                f"precision must be symmetric, but two of its partial correlations differ by "
-                f"{gap:.2g} across the diagonal. Give both triangles."
-            )
-        return session.engine.certify(alpha, (matrix + matrix.T) / 2)
+    cut = {key: options.pop(key) for key in ("labels", "window", "step") if key in options}
+    method, given = method_and_options(method, options)
+    if isinstance(precision, JointFit) or cut or (method.takes_groups and is_several(data)):
+        from squicx.grouped.certify import certify_groups
+
+        return certify_groups(data, cut, precision, alpha, method, given)
+    with Session(data, method, given) as session:
+        matrix = to_judge(precision, session.data.names)
+        return math.inf if matrix is None else session.engine.certify(alpha, matrix)
 
 
 def correlation_matrix(

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 # Values that were exactly equal differ by about this share after a change of units.
-_TIE = 1e-12
+TIE = 1e-12
 _OWN_COLUMNS = ("source", "target", "kind", "difference")
 
 
@@ -174,7 +174,7 @@ class JointFit(Mapping[Hashable, Fit]):
         T = np.array([fit.precision[rows, cols] if len(rows) else [] for fit in fits])
         roots = np.array([fit.precision.diagonal() ** -0.5 for fit in fits])
         penalised = T * self.divisors[:, rows] * self.divisors[:, cols]
-        is_equal = np.ptp(penalised, axis=0) <= _TIE * np.abs(penalised).max(axis=0)
+        is_equal = np.ptp(penalised, axis=0) <= TIE * np.abs(penalised).max(axis=0)
         kinds = np.select(
             [(T == 0).any(axis=0), (T > 0).any(axis=0) & (T < 0).any(axis=0), ~is_equal],
             ["presence", "sign", "weight"],

@@ -36,6 +36,7 @@ class GroupsSession:
             with naming(group):
                 self.members[group] = Session(data, method, self.options, run)
         prepared = [session.data for session in self.members.values()]
+        self.names = prepared[0].names
         self.engine = method.groups_engine(prepared, self.options, run)
         self.notes = [*groups.notes, *_by_group({g: s.data.notes for g, s in self.members.items()})]
         if method.penalty == "ordered":
@@ -71,14 +72,21 @@ class GroupsSession:
         joint.notes += _by_group(advice)
         joint.warnings += _by_group({group: fit.warnings for group, fit in joint.items()})
 
+    def for_each_group(self, argument: str, given: Any) -> dict[Any, Any]:
+        """From a joint fit, or a mapping, list or stack of matrices."""
+        if isinstance(given, Mapping) and given.keys() == self.members.keys():
+            return {group: given[group] for group in self.members}
+        is_listed = isinstance(given, list | tuple) or getattr(given, "ndim", 0) == 3
+        if is_listed and len(given) == len(self.members):
+            return dict(zip(self.members, given, strict=True))
+        raise InputError(
+            f"{argument} must be a joint fit of the same groups, or a matrix for each."
+        )
+
     def _starts(self, start: Any) -> list[sp.csr_array]:
-        is_by_name = isinstance(start, Mapping) and start.keys() == self.members.keys()
-        if not is_by_name and not (
-            isinstance(start, list | tuple) and len(start) == len(self.members)
-        ):
-            raise InputError("start must be a joint fit of the same groups, or a matrix for each.")
-        given = [start[group] for group in self.members] if is_by_name else start
-        return [check_start(own, self.engine.data[0].names) for own in given]
+        return [
+            check_start(own, self.names) for own in self.for_each_group("start", start).values()
+        ]
 
 
 @contextmanager

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Hashable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -52,13 +52,13 @@ def as_groups(
     if labels is not None and window is not None:
         raise InputError("labels and window both cut the rows into groups. Give only one.")
     if labels is not None or window is not None:
-        if isinstance(given, Mapping | Covariance) or _is_list_of_tables(given):
+        if isinstance(given, Covariance) or is_several(given):
             raise InputError(
                 f"{'window' if labels is None else 'labels'} cuts one table of samples into "
                 "groups, but these data are not one. Leave it out."
             )
         groups = _cut(given, labels, window, step, covariates, missing)
-    elif isinstance(given, Mapping) or _is_list_of_tables(given):
+    elif is_several(given):
         members = dict(given) if isinstance(given, Mapping) else dict(enumerate(given))
         groups = Groups(_aligned(_checked(members, covariates, missing)))
     else:
@@ -79,7 +79,10 @@ def naming(group: Hashable) -> Iterator[None]:
         raise InputError(f"In group {group!r}: {error}") from None
 
 
-def _is_list_of_tables(given: Any) -> bool:
+def is_several(given: Any) -> bool:
+    """Whether it is a mapping, list or stack of tables, and not one table."""
+    if isinstance(given, Mapping):
+        return True
     if isinstance(given, np.ndarray):
         return given.ndim == 3
     if not isinstance(given, list | tuple):
@@ -176,6 +179,8 @@ def _cut(data: Any, labels: Any, window: Any, step: Any, covariates: Any, missin
         labels = columns[labels]
     else:
         labels = in_order_of(data, labels, "labels")
+    if isinstance(labels, list | tuple) and any(isinstance(label, tuple) for label in labels):
+        labels = np.fromiter(labels, object)  # A tuple, such as a site and an arm, is one label.
     n = np.shape(data.values if isinstance(data, Samples) else data)[:1]
     if labels is not None and np.shape(labels) != n:
         shape = " x ".join(map(str, np.shape(labels))) or "1"
@@ -189,6 +194,8 @@ def _cut(data: Any, labels: Any, window: Any, step: Any, covariates: Any, missin
     cells = _cells(labels)
     if len(cells) != samples.values.shape[0]:  # Some rows lack a covariate.
         cells = cells[np.searchsorted(_numbers(data, len(cells)), samples.by_row["number"])]
+    if all(cell is None for cell in cells):
+        raise InputError("No row has a label, so there are no groups.")
     return _by_labels(samples, cells, _order(labels, cells))
 
 
@@ -225,7 +232,8 @@ def _order(labels: Any, cells: Any) -> list[Any]:
     if (categories := getattr(getattr(labels, "dtype", None), "categories", None)) is not None:
         return [group for group in _cells(categories) if group in present]
     if not any(isinstance(group, str) for group in present):
-        return sorted(present)
+        with suppress(TypeError):
+            return sorted(present)
     if not all(_NUMBER.search(str(group)) for group in present):
         return [*present]
 

@@ -8,6 +8,10 @@ import scipy.sparse as sp
 
 from squicx.errors import InputError
 from squicx.problem.precomputed import in_order_of, positions_of, real_matrix
+from squicx.protocol.sparse import scaled
+
+# On the scale of partial correlations. Solvers that work by columns leave up to about this much.
+_ASYMMETRY = 0.05
 
 
 def given_precision(argument: str, given: Any, names: Sequence[str]) -> sp.csr_array:
@@ -28,6 +32,19 @@ def given_precision(argument: str, given: Any, names: Sequence[str]) -> sp.csr_a
 
 def may_be_definite(matrix: sp.csr_array) -> bool:
     return bool(np.isfinite(matrix.data).all() and (matrix.diagonal() > 0).all())
+
+
+def to_judge(given: Any, names: Sequence[str]) -> sp.csr_array | None:
+    """The mean of both triangles, or None if it is plainly not positive definite."""
+    matrix = given_precision("precision", given, names)
+    if not may_be_definite(matrix):
+        return None
+    if (gap := abs(scaled(matrix - matrix.T, matrix.diagonal() ** -0.5)).max()) > _ASYMMETRY:
+        raise InputError(
+            f"precision must be symmetric, but two of its partial correlations differ by "
+            f"{gap:.2g} across the diagonal. Give both triangles."
+        )
+    return (matrix + matrix.T) / 2
 
 
 def check_start(start: Any, names: Sequence[str]) -> sp.csr_array:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
+from itertools import pairwise
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ import scipy.sparse as sp
 
 from squicx.backend import find_backend
 from squicx.errors import InputError
+from squicx.joint_fit import TIE
 from squicx.methods.base import Engine, Estimate
 from squicx.methods.convergence import UNMEASURED_NOTE, Certificate, Goal, measuring_only
 from squicx.methods.glasso.merging import Part, merge_histories
@@ -119,6 +121,8 @@ class GroupsEngine:
 
     def certify(self, alpha: Alpha, beta: float, precisions: list[sp.csr_array]) -> float:
         whole, T = self.problem(alpha, beta), from_matrices(self._scaled(precisions))
+        if self.coupling.fuses and (self.divisors != self.divisors[0]).any():
+            _restore_ties(T.values)
         with measuring_only():
             if not is_small(whole):
                 whole = _held_here(self.screen(whole), whole.variables)
@@ -284,6 +288,15 @@ def _held_here(whole: Block, variables: Array) -> Block:
     if whole.run.team.size == 1:
         return whole
     return replace(whole, sources=tuple(source.held_here(variables) for source in whole.sources))
+
+
+def _restore_ties(values: Array) -> None:
+    """Groups with different units store a tie as values that differ by rounding."""
+    order = np.argsort(values, axis=0)
+    ranked = np.take_along_axis(values, order, axis=0)
+    for lower, upper in pairwise(ranked):
+        np.copyto(upper, lower, where=upper - lower <= TIE * np.abs(upper))
+    np.put_along_axis(values, order, ranked, axis=0)
 
 
 def _allowed(block: Block, start: Stacked) -> Stacked:
