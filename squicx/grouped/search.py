@@ -65,7 +65,9 @@ class _Search:
     def __init__(self, session: GroupsSession, criterion: JointCriterion) -> None:
         self.session, self.engine, self.criterion = session, session.engine, criterion
         self.score, self.points = JointScore(session, criterion), list[_Point]()
-        self.size, self.failures = len(self.engine.data[0].names), list[str]()
+        self.size = len(session.names)
+        # Why a fit failed, by the fit that came before it.
+        self.failures: dict[_Point | None, str] = {}
 
     @cached_property
     def chance(self) -> JointChance:
@@ -143,7 +145,7 @@ class _Search:
         except InputError as error:
             if not self.points:
                 raise
-            self.failures.append(str(error))
+            self.failures[near] = str(error)
             return None
         run.check()
         point.score = float(self.score(point.fit, point.solved))
@@ -220,9 +222,12 @@ class _Search:
                 f", among those where chance would give at most {criterion.noise:.0%} of the edges"
             )
         sentences[0] += "."
+        if best.score == math.inf and status:
+            sentences = ["These are only the first penalties: the search ended before a score."]
+        sentences += self._on_failures()
         if status:
             sentences.append(f"The run {status.cause} before the search had finished.")
-        elif not fit.n_edges and self.size > 1:
+        elif not fit.n_edges and self.size > 1 and not self._is_at_a_failure:
             sentences.append(
                 "The graphs are empty: these data cannot be told from noise. Try fewer variables, "
                 "a rank correlation if there are outliers, or penalties of your own."
@@ -231,8 +236,24 @@ class _Search:
         on_rows: Any = (chance_words.on_rows(own) for own in self.score.of_groups)
         return " ".join(sentences + next(filter(None, on_rows), []))
 
+    def _on_failures(self) -> list[str]:
+        if not self.failures:
+            return []
+        return [f"Some smaller penalties have no fit. {next(iter(self.failures.values()))}"]
+
+    @property
+    def _is_at_a_failure(self) -> bool:
+        """Whether the score was still at its best, or the graph unchanged, where fits ended."""
+        best = self.best
+        last = (near for near in self.failures if near is not None)
+        return any(
+            near.score <= best.score or near.fit.n_edges == best.fit.n_edges for near in last
+        )
+
     def complaints(self, status: Status | None) -> list[str]:
         found = [f"The search for the penalties {status.cause}. {status.advice}"] if status else []
+        if self._is_at_a_failure:
+            found.append(" ".join(["The best penalties may be smaller.", *self._on_failures()]))
         if count := sum(not point.fit.converged for point in self.points if not status):
             found.append(f"{count} of the search's {len(self.points)} fits did not converge.")
         return found

@@ -36,6 +36,7 @@ def joint_text(joint: JointFit) -> str:
         ("beta", f"{joint.beta:.4g}, {joint.penalty}"),
         ("edges", f"{joint.n_edges:,} in any group, {shared:,} in all ({listed(edges, 8)})"),
         *((label, facts[label]) for label in ("status", "solver")),
+        *([("search", shortfall)] if (shortfall := _search_shortfall(joint)) else []),
         *(("note", note) for note in joint.notes),
         *(("warning", doubt) for doubt in joint.warnings),
     ]
@@ -49,15 +50,12 @@ def joint_page(joint: JointFit, facts: Mapping[str, Any], annotations: Mapping[s
     data_name, shared = facts.get("data_name"), _shared(joint)
     tiles = {"variables": len(names), "groups": len(joint), "shared edges": shared}
     tiles["edges that some lack"] = joint.n_edges - shared
-    is_cut = choice is not None and choice.status != "finished"
     given = "They were given, and not chosen by a criterion."
     return render(
         "joint.html",
         joint=joint,
         title=f"Joint networks of {clipped(data_name, 120) if data_name else _size_text(joint)}",
-        shortfall=choice
-        and is_cut
-        and f"The search for the penalties {Status(choice.status).cause}.",
+        shortfall=_search_shortfall(joint),
         verdict=words.verdict(joint.worst),
         fitted=_what_was_fitted(joint),
         origins={
@@ -73,6 +71,12 @@ def joint_page(joint: JointFit, facts: Mapping[str, Any], annotations: Mapping[s
         call=python_call(joint.worst).removesuffix("[group]"),
         **_pictures(joint, names, titles),
     )
+
+
+def _search_shortfall(joint: JointFit) -> str:
+    if joint.choice is None or joint.choice.status == "finished":
+        return ""
+    return f"The search for the penalties {Status(joint.choice.status).cause}."
 
 
 def _shared(joint: JointFit) -> int:
