@@ -78,6 +78,7 @@ def write_files(
             with _locked(folder):
                 moves, kept = _plan(folder, staging, digests, obsolete)
                 _move_all(moves)
+                _remove_emptied(folder, [source for source, _ in moves])
         finally:
             shutil.rmtree(staging, ignore_errors=True)
     for old, new in kept.items():
@@ -171,6 +172,14 @@ def _move_all(moves: list[tuple[Path, Path]]) -> None:
             if not os.path.lexists(source):
                 target.replace(source)
         raise
+
+
+def _remove_emptied(folder: Path, moved: list[Path]) -> None:
+    """Subfolders that held only earlier output, such as those of groups that are gone."""
+    parents = {parent for path in moved for parent in path.parents if folder in parent.parents}
+    for parent in sorted(parents, reverse=True):
+        with suppress(OSError):
+            parent.rmdir()
 
 
 def write_csv(table: Any, path: Path) -> None:
