@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from squicx.arguments import whole_number
+from squicx.comparison import Comparison
 from squicx.errors import InputError
 from squicx.fit import EdgeList, Fit
+from squicx.joint_fit import JointChoice, JointFit
 from squicx.protocol.types import Array
 from squicx.report import charts
 from squicx.report.colours import INK, MUTED, NEGATIVE, POSITIVE, UNGROUPED
@@ -50,6 +52,7 @@ def plot_network(
     from squicx.report.network import drawn_network
     from squicx.report.placing import checked_layout, layout_of, placed_network
 
+    fit = _one_fit(fit)
     whole_number("labels", labels, 0)
     whole_number("max_nodes", max_nodes, 2)
     own_groups, caption = group_labels(groups, fit.names), ""
@@ -87,7 +90,9 @@ def network_layout(*fits: Fit, max_nodes: int = 600) -> dict[str, tuple[float, f
     """
     from squicx.report.placing import shared_layout
 
-    return shared_layout(fits, whole_number("max_nodes", max_nodes, 2))
+    return shared_layout(
+        tuple(getattr(fit, "fit", fit) for fit in fits), whole_number("max_nodes", max_nodes, 2)
+    )
 
 
 def _legend(groups: Any, labels: list[str], colours: Mapping[Any, Any]) -> dict[str, Any]:
@@ -107,6 +112,7 @@ def _legend(groups: Any, labels: list[str], colours: Mapping[Any, Any]) -> dict[
 
 def plot_edges(fit: Fit, ax: "Axes | None" = None, *, top: int = 20) -> "Axes":
     """The partial correlations of the `top` strongest edges."""
+    fit = _one_fit(fit)
     whole_number("top", top, 1)
     edges = EdgeList.of(fit.precision).take(slice(top))
     pairs = edge_labels([fit.names[k] for k in edges.rows], [fit.names[k] for k in edges.cols])
@@ -117,6 +123,7 @@ def plot_hubs(fit: Fit, ax: "Axes | None" = None, *, top: int = 20) -> "Axes":
     """The `top` variables with the most edges."""
     from squicx.report.network import hubs
 
+    fit = _one_fit(fit)
     whole_number("top", top, 1)
     edges, size = EdgeList.of(fit.precision), len(fit.names)
     largest = hubs(edges, size)[:top]
@@ -128,6 +135,7 @@ def plot_hubs(fit: Fit, ax: "Axes | None" = None, *, top: int = 20) -> "Axes":
 
 def plot_sparsity(fit: Fit, ax: "Axes | None" = None) -> "Axes":
     """The precision matrix's nonzero entries, coloured by the sign of the partial correlation."""
+    fit = _one_fit(fit)
     size = len(fit.names)
     image, width = charts.sparsity_image(EdgeList.of(fit.precision), size)
     ax = new_axes(ax, (5.5, 5.5))
@@ -144,12 +152,33 @@ def plot_sparsity(fit: Fit, ax: "Axes | None" = None) -> "Axes":
 
 def plot_convergence(fit: Fit, ax: "Axes | None" = None) -> "Axes":
     """`kkt` at each iteration that measured it, and the tolerance."""
+    fit = _one_fit(fit)
     return _draw_curve(ax, charts.convergence_curve(fit))
 
 
 def plot_selection(choice: Any, ax: "Axes | None" = None) -> "Axes":
     """The score of each penalty that `squicx.select` tried, and the one that it chose."""
+    if isinstance(choice, Fit | JointFit | JointChoice):
+        raise InputError(
+            "plot_selection takes the result of squicx.select. A joint fit's search has two "
+            "penalties: see its choice.alphas, choice.betas and choice.scores."
+        )
     return _draw_curve(ax, charts.selection_curve(charts.selection_record(choice)))
+
+
+def _one_fit(given: Any) -> Fit:
+    """A choice stands for its fit."""
+    if isinstance(fit := getattr(given, "fit", given), Fit):
+        return fit
+    advice = ""
+    if isinstance(given, JointFit):
+        advice = (
+            f" Give one group's, such as joint[{next(iter(given))!r}]. "
+            "network_layout(*joint.values()) gives all of them one layout."
+        )
+    elif isinstance(given, Comparison):
+        advice = " Give its first or its second."
+    raise InputError(f"This figure shows one fit, not a {type(given).__name__}.{advice}")
 
 
 def short_names(names: Iterable[Any]) -> list[str]:

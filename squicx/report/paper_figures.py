@@ -48,7 +48,7 @@ def plot_centrality(
     arguments.whole_number("top", top, 1)
     panels = None if ax is None else [*np.ravel(np.array(ax, object))]
     measures = _checked_measures(measures, panels)
-    fits = fit if isinstance(fit, Mapping) else {"": fit}
+    fits = fit if isinstance(fit, Mapping) else {"": getattr(fit, "fit", fit)}
     if not fits or not all(isinstance(each, Fit) for each in fits.values()):
         raise InputError("plot_centrality takes a fit, or several as a mapping by their labels.")
     nodes = {str(label): each.nodes(communities) for label, each in fits.items()}
