@@ -22,7 +22,7 @@ from squicx.runtime.run import Stopped, spans
 from squicx.selection.fit_cache import warn_once
 from squicx.selection.grid import count_above
 from squicx.selection.like_fit import check_repeatable, fit_in, session_like
-from squicx.selection.repeated import Chooser
+from squicx.selection.repeated import Chooser, on_held_model
 from squicx.selection.resampling import Outcome, Resample, Resampler, check_jobs, keyed_edges
 from squicx.selection.select import Choice
 from squicx.selection.spec import Spec, open_session
@@ -168,7 +168,7 @@ class Bootstrap:
             status=status,
             subsamples=halves,
             chance_frequency=chance,
-            notes=_notes(halves, self.reselect, chance, density),
+            notes=_notes(halves, self.reselect, chance, density) + on_held_model(choice),
             warnings=self._on_blocks(order, n),
             shortfalls=[" ".join(["The bootstrap fell short.", *complaints])] if complaints else [],
         )

@@ -22,7 +22,7 @@ from squicx.protocol.types import Array
 from squicx.runtime.run import Stopped
 from squicx.selection.fit_cache import warn_once
 from squicx.selection.like_fit import check_repeatable, fit_in, session_like
-from squicx.selection.repeated import Chooser
+from squicx.selection.repeated import Chooser, on_held_model
 from squicx.selection.resampling import Resample, Resampler, Subsample, check_jobs
 from squicx.selection.select import Choice
 from squicx.selection.spec import Spec
@@ -197,6 +197,7 @@ class CaseDropping:
             notes.append(
                 "Every resample kept the fit's penalty, since it was given and not chosen."
             )
+        notes += on_held_model(choice)
         if 0 < len(rows) < _ENOUGH_AT_A_SHARE * len(self.shares):
             notes.append(f"{len(rows):,} resamples give only a rough CS coefficient. Use 1,000.")
         return self._result(rows, [*agreement.whole], status, notes), complaints

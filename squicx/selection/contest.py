@@ -44,8 +44,8 @@ class Contest:
         """Sentences on the comparison, if there was one."""
         found = []
         if len(self.scores) > 1:
-            table = "; ".join(f"{_label(method)}: {score:.7g}" for method, score in self.scores)
-            won = _label(self.winner.cache.spec.method)
+            table = "; ".join(f"{label(method)}: {score:.7g}" for method, score in self.scores)
+            won = label(self.winner.cache.spec.method)
             found.append(f"Of {len(self.scores)} models, {won} scored best ({table}).")
         return found + [f"A model was left out. {refusal}" for refusal in self._refusals[:1]]
 
@@ -86,6 +86,6 @@ class Contest:
         return search
 
 
-def _label(method: Any) -> str:
+def label(method: Any) -> str:
     own = {name: getattr(method, name) for name in registry.setting_names(method)}
     return ", ".join(f"{k}={v}" for k, v in own.items() if v is not None) or method.name

@@ -16,6 +16,7 @@ from squicx.methods.glasso.dense_fits import DenseFits, Unsolved
 from squicx.protocol.nearby import DenseFit
 from squicx.protocol.types import Array
 from squicx.runtime.run import Stopped
+from squicx.selection.contest import label
 from squicx.selection.criteria.auto import Auto
 from squicx.selection.criteria.base import Criterion
 from squicx.selection.criteria.ebic import Ebic
@@ -97,6 +98,16 @@ class Chooser:
     def fresh(self) -> Criterion:
         """A criterion holds the state of one search."""
         return replace(self.criterion, n_jobs=1)
+
+
+def on_held_model(choice: Choice | None) -> list[str]:
+    """A `Chooser` repeats the search in alpha, and not the contest between models."""
+    if choice is None or len(choice.methods) < 2:
+        return []
+    return [
+        f"Every resample kept the model that won on all the data ({label(choice.fit.method_object)}"
+        "), so the doubt about that choice is left out."
+    ]
 
 
 class _UnexplainedSearch(Search):
