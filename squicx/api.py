@@ -173,7 +173,7 @@ def certify(
         InputError: If the input is malformed, or a limit ends the work.
     """
     options |= {"penalize_diagonal": penalize_diagonal, "standardize": standardize}
-    cut = {key: options.pop(key) for key in ("labels", "window", "step") if key in options}
+    cut = {key: options.pop(key) for key in options.keys() & {"labels", "window", "step"}}
     method, given = method_and_options(method, options)
     if isinstance(precision, JointFit) or cut or (method.takes_groups and is_several(data)):
         from squicx.grouped.certify import certify_groups
