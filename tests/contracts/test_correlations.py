@@ -22,8 +22,18 @@ def edges(fit):
     return set(zip(*(ends.tolist() for ends in fit.pairs()), strict=True))
 
 
-@pytest.mark.parametrize("method", registry.BUILT_IN["method"])
-@pytest.mark.parametrize("criterion", recipes.names("criterion"))
+# Their other criteria are slow. test_methods.py runs those with Pearson's correlation.
+FEWER = {"joint": ["auto"], "latent": ["auto", "stars", "degree"]}
+
+
+@pytest.mark.parametrize(
+    ("criterion", "method"),
+    [
+        (criterion, method)
+        for method in registry.BUILT_IN["method"]
+        for criterion in FEWER.get(method, recipes.names("criterion"))
+    ],
+)
 def test_each_criterion_finds_a_known_graph(correlation, criterion, method):
     own = {"degree": 3} if criterion == "degree" else {"subsamples": 5, "max_degree": 8}
     own |= {"folds": 3, "alphas": 6} if criterion.endswith("cv") else {}

@@ -1,5 +1,7 @@
 """The default criterion, and every choice's count of chance edges."""
 
+from itertools import islice
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -138,7 +140,9 @@ def test_time_series_with_gaps_or_trends_are_noise_too(rho, gaps, n):
         X = nulls.autocorrelated(rng.normal(size=(n, 60)), rho)
         return squicx.select(np.where(rng.random(X.shape) < gaps, np.nan, X), **OPTIONS).fit.n_edges
 
-    assert np.median([edges(np.random.default_rng(seed)) for seed in range(3)]) <= 2
+    # The median of three draws, of which two may settle it.
+    few = (seed for seed in range(3) if edges(np.random.default_rng(seed)) <= 2)
+    assert len([*islice(few, 2)]) == 2
 
 
 def test_a_table_sorted_by_its_totals_is_no_time_series_but_one_with_a_clock_is():

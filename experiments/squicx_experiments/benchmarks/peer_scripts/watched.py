@@ -46,6 +46,10 @@ def gglasso_joint(
     module.ADMM_MGL(S, alpha, beta, coupling, start, max_iter=steps, tol=0, rtol=0, **own)
 
 
+_STEPS: dict[str, dict[str, Any]] = {
+    "gglasso": {},
+    "gglasso_fixed_step": {"rho": 5.0, "update_rho": False},
+}
 # For each peer and problem: its module, and the functions there that give the answer's matrices in
 # every iteration. GGLasso is often quicker with a fixed step than with its own.
 SOLVERS: dict[tuple[str, str], tuple[Any, ...]] = {
@@ -63,10 +67,7 @@ SOLVERS: dict[tuple[str, str], tuple[Any, ...]] = {
             "gglasso.solver.admm_solver",
             "prox_p",
         )
-        for name, own in {
-            "gglasso": {},
-            "gglasso_fixed_step": {"rho": 5.0, "update_rho": False},
-        }.items()
+        for name, own in _STEPS.items()
         for problem, coupling in (("group", "GGL"), ("ordered", "FGL"))
     },
 }
