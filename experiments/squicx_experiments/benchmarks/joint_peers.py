@@ -42,7 +42,7 @@ WORKLOADS = {
     "sp500": Workload("sp500_452", 452, "ordered", 0.35, 0.05),
     "golub": Workload("golub", 1000, "ordered", 0.6, 0.05),
 }
-# Two groups of many variables, and penalties that give about two edges for each.
+# The penalties for two groups of many variables: genes with dense inverses, and a sparse graph.
 LARGE = {"nakayama": (0.57, 0.08), "random_graph": (0.165, 0.12)}
 
 
