@@ -50,7 +50,7 @@ def run(study: Study, settings: Settings) -> None:
 def _compare(study: Study, settings: Settings, name: str, share: float, number: int) -> None:
     rng = np.random.default_rng([study.seed, number])
     samples, truths = _draw(settings, name, share, rng)
-    options = {key: study.options[key] for key in ("backend", "threads")} | {
+    options: Any = {key: study.options[key] for key in ("backend", "threads")} | {
         "standardize": True,
         "missing": "pairwise",
     }
