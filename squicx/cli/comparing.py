@@ -8,13 +8,11 @@ from typing import Any
 from squicx.cli import data
 from squicx.cli.analysis import Analysis
 from squicx.cli.config import Job, Outcome
-from squicx.cli.fitting import given_penalty
-from squicx.cli.kernel_clock import timed
 from squicx.cli.ledger import forget_study, record_file
-from squicx.cli.record import config_file, note_input, provenance
+from squicx.cli.record import config_file, provenance
+from squicx.cli.steps import take_inputs, timed
 from squicx.cli.terminal import say, show_pairs
 from squicx.comparison import Comparison
-from squicx.distributed.marks import mark_of
 from squicx.errors import ConvergenceWarning, DataWarning, InputError
 from squicx.io.atomic import check_folder
 from squicx.io.comparison import COMPARISON_FILES, STATISTICS, write_comparison
@@ -30,10 +28,12 @@ def run(job: Job) -> Outcome:
         raise InputError(
             "compare needs each row's group. Name the column that has it, as in dataset.labels=arm."
         )
-    earlier = [*(loaded.table.warnings if loaded.table else ())]
-    earlier += note_input(job, "data", loaded.digest())
-    earlier += note_input(job, "labels", mark_of([*map(str, loaded.labels)]))
-    result, times = _timed(job, loaded)
+    alpha, earlier = take_inputs(job, loaded, with_labels=True)
+    (result, doubts, complaints), times = timed(job, partial(_compare, loaded, alpha))
+    for message in doubts:
+        warnings.warn(message, DataWarning, stacklevel=1)
+    if complaints:
+        warnings.warn(" ".join(complaints), ConvergenceWarning, stacklevel=1)
     row: dict[str, Any] = _row(result) | times
     status = "done" if row["status"] == "finished" else row["status"]
     outcome = Outcome(status, [row], " ".join(loaded.description))
@@ -51,23 +51,17 @@ def run(job: Job) -> Outcome:
     return outcome
 
 
-def _timed(job: Job, loaded: data.Data) -> tuple[Comparison, dict[str, float]]:
-    analysis, penalty = Analysis.of(job), given_penalty(job.config, loaded)
+def _compare(
+    loaded: data.Data, alpha: Any, analysis: Analysis
+) -> tuple[Comparison, list[str], list[str]]:
     assert analysis.permuting is not None
-    work = partial(
-        analysis.permuting.run,
+    return analysis.permuting.run(
         (loaded.for_fit, None, loaded.labels),
         analysis.method,
         replace(analysis.options, covariates=loaded.covariates or analysis.options.covariates),
-        job.config.alpha if penalty is None else penalty,
+        alpha,
         analysis.criterion,
     )
-    (result, doubts, complaints), times = timed(work, with_imports=job.place is not None)
-    for message in doubts:
-        warnings.warn(message, DataWarning, stacklevel=1)
-    if complaints:
-        warnings.warn(" ".join(complaints), ConvergenceWarning, stacklevel=1)
-    return result, times
 
 
 def _row(result: Comparison) -> dict[str, Any]:

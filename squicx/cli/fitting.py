@@ -1,22 +1,18 @@
 """A job that is one fit: read, choose the penalty, solve, resample, write."""
 
-import time
 import warnings
 from dataclasses import replace
 from typing import Any
 
-from squicx.backend import factor_kernels
 from squicx.cli import data
-from squicx.cli.analysis import Analysis, Findings
-from squicx.cli.config import Config, Job, Outcome
-from squicx.cli.kernel_clock import kernel_clock
+from squicx.cli.analysis import Findings
+from squicx.cli.config import Job, Outcome
 from squicx.cli.ledger import forget_study, record_file
-from squicx.cli.record import config_file, note_input, provenance
+from squicx.cli.record import config_file, provenance
 from squicx.cli.slicing import load_slice
+from squicx.cli.steps import take_inputs, timed
 from squicx.cli.terminal import overheard_warnings, say, show_pairs
 from squicx.datasets.scores import average_precision, recovery, some_errors
-from squicx.distributed.checkpoint import digest
-from squicx.distributed.marks import mark_of
 from squicx.errors import ConvergenceWarning, DataWarning
 from squicx.io.atomic import check_folder
 from squicx.io.results import (
@@ -62,17 +58,8 @@ def _run(job: Job, heard: list[str]) -> Outcome:
     loaded = data.load(config) if job.comm is None else load_slice(config, job.team)
     if job.is_root:
         say("\n".join(loaded.description))
-    penalty, doubts = (
-        given_penalty(config, loaded),
-        [*(loaded.table.warnings if loaded.table else ())],
-    )
-    doubts += note_input(job, "data", loaded.digest(job.team))
-    if penalty is not None:
-        doubts += note_input(job, "pairs", digest(str(sorted(map(str, penalty.pairs.items())))))
-    if loaded.covariates:
-        columns = {name: [*map(str, column)] for name, column in loaded.covariates.items()}
-        doubts += note_input(job, "covariates", mark_of(columns))
-    found, times = _timed(job, loaded, config.alpha if penalty is None else penalty)
+    alpha, doubts = take_inputs(job, loaded, team=job.team)
+    found, times = timed(job, lambda plan: plan.run(loaded.for_fit, alpha, loaded.covariates))
     fit = found.fit
     if config.dataset.get("labels") is not None and not loaded.covariates:
         fit.notes.append(_LABELS)
@@ -112,36 +99,6 @@ def _run(job: Job, heard: list[str]) -> Outcome:
         forget_study(job.out)
         _show(job, found, row)
     return outcome
-
-
-def given_penalty(config: Config, loaded: data.Data) -> Any:
-    if config.graph_file is not None:
-        from squicx.io.pairs import read_graph
-
-        return read_graph(config.graph_file, loaded.names)
-    if config.penalty_file is not None:
-        from squicx.io.pairs import read_penalty
-
-        return read_penalty(config.penalty_file, config.alpha or 0.0, loaded.names)
-    return None
-
-
-def _timed(job: Job, loaded: data.Data, alpha: Any) -> tuple[Findings, dict[str, float]]:
-    before = time.perf_counter()
-    analysis = Analysis.of(job)  # This imports the backend.
-    if job.place is not None:
-        # A process's first fit would load numba's kernels and find the BLAS half-way.
-        with single_threaded_blas():
-            factor_kernels()
-    with kernel_clock(with_imports=job.place is not None) as clock:
-        started = time.perf_counter()
-        found = analysis.run(loaded.for_fit, alpha, loaded.covariates)
-        seconds = time.perf_counter() - started
-    compiling = min(clock.seconds, seconds)
-    return found, {
-        "seconds": seconds - compiling,
-        "compile_seconds": round(compiling + started - before, 3),
-    }
 
 
 def _scores(job: Job, found: Findings, truth: Any) -> dict[str, float]:

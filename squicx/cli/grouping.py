@@ -5,14 +5,12 @@ from dataclasses import replace
 from typing import Any
 
 from squicx.cli import data
-from squicx.cli.analysis import Analysis, joint_criterion
+from squicx.cli.analysis import joint_criterion
 from squicx.cli.config import Job, Outcome
-from squicx.cli.fitting import given_penalty
-from squicx.cli.kernel_clock import timed
 from squicx.cli.ledger import forget_study, record_file
-from squicx.cli.record import config_file, note_input, provenance
+from squicx.cli.record import config_file, provenance
+from squicx.cli.steps import take_inputs, timed
 from squicx.cli.terminal import say, show_pairs
-from squicx.distributed.marks import mark_of
 from squicx.errors import ConvergenceWarning, DataWarning, InputError
 from squicx.grouped.api import fit_groups
 from squicx.io.atomic import check_folder
@@ -33,19 +31,14 @@ def _run(job: Job) -> Outcome:
     if job.is_root:
         check_folder(job.out, [*JOINT_FILES, "groups/0/fit.json", "config.yaml"])
     job.team.meet("folder")
-    loaded, analysis = data.load(config), Analysis.of(job)
+    loaded = data.load(config)
     if job.is_root:
         say("\n".join(loaded.description))
-    groups, earlier = _groups(job, loaded), [*(loaded.table.warnings if loaded.table else ())]
-    earlier += note_input(job, "data", loaded.digest())
-    if loaded.labels is not None:
-        earlier += note_input(job, "labels", mark_of([*map(str, loaded.labels)]))
-    alpha = config.alpha if (penalty := given_penalty(config, loaded)) is None else penalty
+    groups = _groups(job, loaded)
+    alpha, earlier = take_inputs(job, loaded, with_labels=True)
     (joint, complaints), times = timed(
-        lambda: fit_groups(
-            groups, analysis.method, analysis.options, alpha, joint_criterion(config)
-        ),
-        with_imports=job.place is not None,
+        job,
+        lambda plan: fit_groups(groups, plan.method, plan.options, alpha, joint_criterion(config)),
     )
     for message in complaints:
         warnings.warn(message, ConvergenceWarning, stacklevel=1)

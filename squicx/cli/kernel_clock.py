@@ -4,12 +4,10 @@ import builtins
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
-
-Result = TypeVar("Result")
+from typing import Any
 
 
 @dataclass
@@ -91,13 +89,3 @@ def _on_jax(clock: KernelClock) -> Iterator[None]:
         yield
     finally:
         monitoring.unregister_event_time_span_listener(note)  # type: ignore[arg-type]
-
-
-def timed(work: Callable[[], Result], with_imports: bool) -> tuple[Result, dict[str, float]]:
-    """The result, and its `seconds` apart from its `compile_seconds`."""
-    with kernel_clock(with_imports=with_imports) as clock:
-        started = time.perf_counter()
-        result = work()
-        seconds = time.perf_counter() - started
-    compiling = min(clock.seconds, seconds)
-    return result, {"seconds": seconds - compiling, "compile_seconds": round(compiling, 3)}

@@ -1,6 +1,7 @@
 """squicx --config-path RESULTS --config-name config"""
 
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -86,6 +87,23 @@ def test_a_replay_says_if_the_data_have_changed(change, capsys):
     files = (Path("second", name).read_text("utf-8") for name in ("summary.json", "report.html"))
     for text in (capsys.readouterr().err, *files):
         assert ("have changed since the saved run" in text) == (change != "nothing")
+
+
+@pytest.mark.parametrize("change", ["pairs", "covariates", "labels"])
+@pytest.mark.parametrize("job", ["method=joint beta=0.05", "compare=3"])
+def test_a_replay_of_groups_names_the_input_that_changed(job, change):
+    def write(changed):
+        arm = np.roll(np.repeat(["x", "y"], 40), int(changed == "labels"))
+        age = np.arange(80) % (7 if changed == "covariates" else 9)
+        FRAME.assign(arm=arm, age=age).to_csv("t.csv", index=False)
+        Path("own.csv").write_text("a,c,0.1" if changed == "pairs" else "a,c,0")
+
+    write(None)
+    words = f"t.csv alpha=0.2 penalty_file=own.csv dataset.labels=arm covariates=age {job}"
+    assert main([*words.split(), "out=first"]) == 0
+    write(change)
+    assert replay("first", "out=second") == 0
+    assert re.findall(r"The (\w+) have changed", summary("second")["warnings"]) == [change]
 
 
 def test_a_replay_never_overwrites_its_run(capsys):
