@@ -16,6 +16,7 @@ import numpy as np
 import squicx
 from squicx.protocol.types import Array
 from squicx_experiments.cases import inputs
+from squicx_experiments.checks import check_at_least
 from squicx_experiments.findings import columns, span
 from squicx_experiments.study import Study
 
@@ -37,8 +38,8 @@ class Settings:
 
 
 def run(study: Study, settings: Settings) -> None:
-    inputs.check_at_least(1, cases=settings.cases, permutations=settings.permutations)
-    inputs.check_at_least(3, variables=settings.variables, rows=settings.rows)
+    check_at_least(1, cases=settings.cases, permutations=settings.permutations)
+    check_at_least(3, variables=settings.variables, rows=settings.rows)
     if unknown := [name for name in settings.situations if name not in (*_EQUAL, *_DIFFERENT)]:
         known = ", ".join((*_EQUAL, *_DIFFERENT))
         raise squicx.InputError(f"There is no situation {unknown[0]}. Choose from {known}.")

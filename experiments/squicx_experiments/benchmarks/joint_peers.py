@@ -13,12 +13,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import squicx
-from squicx import InputError
-from squicx.arguments import no_such
 from squicx.protocol.types import Array
 from squicx_experiments import stopwatch, workloads
 from squicx_experiments.benchmarks import timing, watched_peers
 from squicx_experiments.benchmarks.peer_programs import Peer
+from squicx_experiments.checks import check_at_least, check_known
 from squicx_experiments.study import Study
 
 PEERS = ("gglasso_fixed_step", "gglasso")
@@ -47,44 +46,26 @@ LARGE = {"nakayama": (0.57, 0.08), "random_graph": (0.165, 0.12)}
 
 
 @dataclass(frozen=True)
-class Settings:
-    workloads: list[str]
-    peers: list[str]
-    python: list[str]
-    target: float
-    cutoff: float | None
-    repeats: int
+class Settings(watched_peers.Settings):
     large: list[str]
     genes: int
 
     def __post_init__(self) -> None:
-        for kind, given, known in (
-            ("workload", self.workloads, WORKLOADS),
-            ("peer", self.peers, PEERS),
-            ("large workload", self.large, LARGE),
-        ):
-            if unknown := [name for name in given if name not in known]:
-                raise InputError(no_such(kind, unknown[0], known))
-        if self.repeats < 1 or self.genes < 2 or not self.target > 0:
-            raise InputError("repeats must be 1 or more, genes 2 or more, and target above 0.")
+        self.check(WORKLOADS, PEERS)
+        check_known("large workload", self.large, LARGE)
+        check_at_least(2, genes=self.genes)
 
 
 def run(study: Study, settings: Settings) -> None:
-    peers = watched_peers.installed(study, settings.peers, settings.python)
-    for name in settings.workloads:
-        if reason := workloads.why_no_real_data(WORKLOADS[name].source):
-            study.add(workload=name, solver="all", status="skipped", detail=reason)
-            continue
-        cutoff = (settings.cutoff or math.inf) * study.once(name, _time_ours, study, settings, name)
-        watched_peers.race(study, name, peers, cutoff, partial(_time_peer, study, settings, name))
+    timers = partial(_time_ours, study, settings), partial(_time_peer, study, settings)
+    watched_peers.race(study, settings, WORKLOADS, *timers)
     for name in settings.large:
         study.once(name, _time_large, study, name, settings.genes)
 
 
 def correlations(workload: Workload) -> Array:
     data = workloads.real_data(workload.source)
-    X, labels = data["X"].astype(float), data.get("labels")
-    X = X[:, np.sort(np.argsort(-X.var(axis=0), kind="stable")[: workload.p])]
+    X, labels = watched_peers.most_varied(data["X"].astype(float), workload.p), data.get("labels")
     groups = (
         np.array_split(X, _PERIODS)
         if labels is None
@@ -117,23 +98,20 @@ def kkt(S: Array, T: Array, penalty: str, alpha: float, beta: float) -> float:
     return float(worst)
 
 
-def _time_ours(study: Study, settings: Settings, name: str) -> float:
-    workload = WORKLOADS[name]
+def _time_ours(study: Study, settings: Settings, workload: Workload) -> dict[str, Any]:
     S, options = correlations(workload), {key: study.options[key] for key in ("backend", "threads")}
     options |= {"penalty": workload.penalty, "tol": settings.target}
     solve = partial(squicx.joint, [*map(squicx.Covariance, S)], *workload[3:], **options)
     times = study.timed(solve, settings.repeats)
     fit, row = times.result, times.row()
     residual = kkt(S, np.array([own.precision.toarray() for own in fit.values()]), *workload[2:])
-    status = "ok" if residual <= settings.target else "inexact"
-    row |= {"kkt": residual, "iterations": fit.n_iter, "edges": fit.n_edges}
-    study.add(workload=name, solver="squicx", backend=study.backend, status=status, **row)
-    study.converged &= status == "ok"
-    return float(row["seconds"])
+    return row | {"kkt": residual, "iterations": fit.n_iter, "edges": fit.n_edges}
 
 
-def _time_peer(study: Study, settings: Settings, name: str, peer: Peer, limit: float) -> Any:
-    S, (penalty, alpha, beta) = correlations(WORKLOADS[name]), WORKLOADS[name][2:]
+def _time_peer(
+    study: Study, settings: Settings, workload: Workload, peer: Peer, limit: float
+) -> dict[str, Any]:
+    S, (penalty, alpha, beta) = correlations(workload), workload[2:]
     kkt_of = partial(kkt, S, penalty=penalty, alpha=alpha, beta=beta)
     return watched_peers.follow(
         study, S, [penalty, alpha, beta], kkt_of, settings.target, peer, limit

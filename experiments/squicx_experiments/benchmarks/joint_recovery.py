@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 
 import squicx
-from squicx import InputError
-from squicx.arguments import no_such
 from squicx.datasets import recovery
 from squicx.protocol.types import Array
 from squicx_experiments.benchmarks.calibration import graphs
 from squicx_experiments.benchmarks.calibration.nulls import NOISE
+from squicx_experiments.checks import check_known
 from squicx_experiments.study import Study
 
 # A group's matrix keeps its eigenvalues above this when it loses edges.
@@ -32,12 +31,8 @@ class Settings:
     draws: int
 
     def __post_init__(self) -> None:
-        for kind, given, known in (
-            ("family", self.families, graphs.FAMILIES),
-            ("noise", self.noise, NOISE),
-        ):
-            if unknown := [name for name in given if name not in known]:
-                raise InputError(no_such(kind, unknown[0], known))
+        check_known("family", self.families, graphs.FAMILIES)
+        check_known("noise", self.noise, NOISE)
 
 
 def run(study: Study, settings: Settings) -> None:

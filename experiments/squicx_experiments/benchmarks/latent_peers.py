@@ -12,8 +12,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import squicx
-from squicx import InputError
-from squicx.arguments import no_such
 from squicx.protocol.types import Array
 from squicx_experiments import workloads
 from squicx_experiments.benchmarks import watched_peers
@@ -43,39 +41,19 @@ WORKLOADS = {
 
 
 @dataclass(frozen=True)
-class Settings:
-    workloads: list[str]
-    peers: list[str]
-    python: list[str]
-    target: float
-    cutoff: float | None
-    repeats: int
-
+class Settings(watched_peers.Settings):
     def __post_init__(self) -> None:
-        for kind, given, known in (
-            ("workload", self.workloads, WORKLOADS),
-            ("peer", self.peers, PEERS),
-        ):
-            if unknown := [name for name in given if name not in known]:
-                raise InputError(no_such(kind, unknown[0], known))
-        if self.repeats < 1 or not self.target > 0:
-            raise InputError("repeats must be 1 or more, and target above 0.")
+        self.check(WORKLOADS, PEERS)
 
 
 def run(study: Study, settings: Settings) -> None:
-    peers = watched_peers.installed(study, settings.peers, settings.python)
-    for name in settings.workloads:
-        if reason := workloads.why_no_real_data(WORKLOADS[name].source):
-            study.add(workload=name, solver="all", status="skipped", detail=reason)
-            continue
-        seconds = study.once(name, _time_ours, study, settings, name)
-        cutoff = (settings.cutoff or math.inf) * seconds
-        watched_peers.race(study, name, peers, cutoff, partial(_time_peer, study, settings, name))
+    timers = partial(_time_ours, study, settings), partial(_time_peer, study, settings)
+    watched_peers.race(study, settings, WORKLOADS, *timers)
 
 
 def correlations(workload: Workload) -> Array:
     X = workloads.real_data(workload.source)["X"].astype(float)
-    return np.corrcoef(X[:, np.sort(np.argsort(-X.var(axis=0), kind="stable")[: workload.p])].T)
+    return np.corrcoef(watched_peers.most_varied(X, workload.p).T)
 
 
 def kkt(S: Array, T: Array, L: Array, alpha: float, mu: float, enough: float = math.inf) -> float:
@@ -96,8 +74,7 @@ def kkt(S: Array, T: Array, L: Array, alpha: float, mu: float, enough: float = m
     return float(max(sparse, np.abs(np.linalg.eigvalsh(Z - allowed @ allowed.T)).max()))
 
 
-def _time_ours(study: Study, settings: Settings, name: str) -> float:
-    workload = WORKLOADS[name]
+def _time_ours(study: Study, settings: Settings, workload: Workload) -> dict[str, Any]:
     S, options = correlations(workload), {key: study.options[key] for key in ("backend", "threads")}
     solve = partial(
         squicx.latent,
@@ -110,17 +87,13 @@ def _time_ours(study: Study, settings: Settings, name: str) -> float:
     timing = study.timed(solve, settings.repeats)
     fit, row = timing.result, timing.row()
     residual = kkt(S, fit.precision.toarray(), fit.low_rank @ fit.low_rank.T, *workload[2:])
-    row |= {"kkt": residual, "iterations": fit.n_iter, "edges": fit.n_edges, "rank": fit.rank}
-    status = "ok" if residual <= settings.target else "inexact"
-    study.add(workload=name, solver="squicx", backend=study.backend, status=status, **row)
-    study.converged &= status == "ok"
-    return float(row["seconds"])
+    return row | {"kkt": residual, "iterations": fit.n_iter, "edges": fit.n_edges, "rank": fit.rank}
 
 
 def _time_peer(
-    study: Study, settings: Settings, name: str, peer: Peer, limit: float
+    study: Study, settings: Settings, workload: Workload, peer: Peer, limit: float
 ) -> dict[str, Any]:
-    S, penalties = correlations(WORKLOADS[name]), WORKLOADS[name][2:]
+    S, penalties = correlations(workload), workload[2:]
 
     def kkt_of(both: Array) -> float:
         return kkt(S, both[0], both[1], *penalties, enough=settings.target)

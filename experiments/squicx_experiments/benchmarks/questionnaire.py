@@ -22,6 +22,7 @@ from squicx.protocol.types import Array
 from squicx.runtime.paths import user_path
 from squicx_experiments import isolation, stopwatch, workloads
 from squicx_experiments.cases import inputs
+from squicx_experiments.checks import check_at_least
 from squicx_experiments.findings import columns
 from squicx_experiments.study import Study
 
@@ -41,9 +42,9 @@ class Settings:
 
 
 def run(study: Study, settings: Settings) -> None:
-    inputs.check_at_least(2, resamples=settings.resamples)
-    inputs.check_at_least(3, items=settings.items)
-    inputs.check_at_least(0, peer_resamples=settings.peer_resamples)
+    check_at_least(2, resamples=settings.resamples)
+    check_at_least(3, items=settings.items)
+    check_at_least(0, peer_resamples=settings.peer_resamples)
     if settings.rscript and not shutil.which(user_path(settings.rscript)):
         raise squicx.InputError(f"There is no program {settings.rscript}. Give Rscript's path.")
     answers = answers_for(settings.answers, settings.items, study.seed)

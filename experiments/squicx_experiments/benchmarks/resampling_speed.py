@@ -17,6 +17,7 @@ from squicx.protocol.types import Array
 from squicx_experiments import stopwatch
 from squicx_experiments.benchmarks.questionnaire import answers_for
 from squicx_experiments.cases import inputs
+from squicx_experiments.checks import check_at_least
 from squicx_experiments.findings import columns
 from squicx_experiments.study import Study
 
@@ -52,8 +53,8 @@ _TASKS = {
 
 
 def run(study: Study, settings: Settings) -> None:
-    inputs.check_at_least(10, resamples=settings.resamples)
-    inputs.check_at_least(3, items=settings.items)
+    check_at_least(10, resamples=settings.resamples)
+    check_at_least(3, items=settings.items)
     if unknown := [task for task in settings.tasks if task not in _TASKS]:
         raise squicx.InputError(f"There is no task {unknown[0]}. Choose from {', '.join(_TASKS)}.")
     answers = answers_for(settings.answers, settings.items, study.seed)

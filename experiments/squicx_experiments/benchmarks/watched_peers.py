@@ -5,20 +5,66 @@ A peer is charged only up to the last of its iterates that was seen to miss the 
 
 import math
 import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from squicx import InputError
 from squicx.protocol.types import Array
-from squicx_experiments import isolation, plots
+from squicx_experiments import isolation, plots, workloads
 from squicx_experiments.benchmarks.peer_programs import Peer, find_peers
+from squicx_experiments.checks import check_at_least, check_known
 from squicx_experiments.findings import columns, span
 from squicx_experiments.study import Study
 
 
-def installed(study: Study, wanted: Sequence[str], pythons: Sequence[str]) -> list[Peer]:
+@dataclass(frozen=True)
+class Settings:
+    workloads: list[str]
+    peers: list[str]
+    python: list[str]
+    target: float
+    cutoff: float | None
+    repeats: int
+
+    def check(self, known: Collection[str], peers: Collection[str]) -> None:
+        check_known("workload", self.workloads, known)
+        check_known("peer", self.peers, peers)
+        check_at_least(1, repeats=self.repeats)
+        if not self.target > 0:
+            raise InputError(f"target must be above 0, not {self.target}.")
+
+
+def race(
+    study: Study,
+    settings: Settings,
+    known: Mapping[str, Any],
+    time_ours: Callable[[Any], dict[str, Any]],
+    time_peer: Callable[[Any, Peer, float], dict[str, Any]],
+) -> None:
+    """Both functions give a row for one of the `known` workloads, the second within a limit."""
+    peers = _installed(study, settings.peers, settings.python)
+    for name in settings.workloads:
+        if reason := workloads.why_no_real_data(known[name].source):
+            study.add(workload=name, solver="all", status="skipped", detail=reason)
+            continue
+        ours = study.once(name, time_ours, known[name])
+        status = "ok" if ours["kkt"] <= settings.target else "inexact"
+        study.add(workload=name, solver="squicx", backend=study.backend, status=status, **ours)
+        study.converged &= status == "ok"
+        cutoff = (settings.cutoff or math.inf) * ours["seconds"]
+        limit = min(study.config.max_seconds or math.inf, cutoff)
+        for peer in peers:
+            row = study.once((name, peer.name), time_peer, known[name], peer, limit)
+            study.add(workload=name, solver=peer.name, **row)
+            # A later peer matters only if it is quicker.
+            limit = min(limit, row.get("seconds", math.inf))
+
+
+def _installed(study: Study, wanted: Sequence[str], pythons: Sequence[str]) -> list[Peer]:
     found = find_peers(pythons, script="watched", names=wanted) if wanted else {}
     study.summary["peers"] = {peer.name: peer.version for peer in found.values()}
     if absent := [name for name in wanted if name not in found]:
@@ -26,15 +72,9 @@ def installed(study: Study, wanted: Sequence[str], pythons: Sequence[str]) -> li
     return [*found.values()]
 
 
-def race(
-    study: Study, workload: str, peers: Sequence[Peer], cutoff: float, time_peer: Callable[..., Any]
-) -> None:
-    """`time_peer(peer, limit)` gives a row. A later peer matters only if it is quicker."""
-    limit = min(study.config.max_seconds or math.inf, cutoff)
-    for peer in peers:
-        row = study.once((workload, peer.name), time_peer, peer, limit)
-        study.add(workload=workload, solver=peer.name, **row)
-        limit = min(limit, row.get("seconds", math.inf))
+def most_varied(X: Array, p: int) -> Array:
+    """Those columns, in their order."""
+    return X[:, np.sort(np.argsort(-X.var(axis=0), kind="stable")[:p])]
 
 
 def follow(

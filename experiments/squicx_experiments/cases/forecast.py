@@ -16,6 +16,7 @@ from squicx import InputError
 from squicx.protocol.types import Array
 from squicx_experiments import stopwatch
 from squicx_experiments.cases import inputs, lagged
+from squicx_experiments.checks import check_at_least
 from squicx_experiments.findings import columns
 from squicx_experiments.study import Study
 from squicx_experiments.workloads import real_data
@@ -37,8 +38,8 @@ class Settings:
     lag: float
 
     def __post_init__(self) -> None:
-        inputs.check_at_least(2, window=self.window, days=self.days)
-        inputs.check_at_least(3, assets=self.assets)
+        check_at_least(2, window=self.window, days=self.days)
+        check_at_least(3, assets=self.assets)
         if not abs(self.lag) < 1:
             raise InputError(f"lag is a correlation between -1 and 1, not {self.lag}.")
 

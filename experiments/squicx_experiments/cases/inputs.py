@@ -40,12 +40,6 @@ def complete(samples: Any, name: str) -> Array:
     return values
 
 
-def check_at_least(least: float, **settings: float) -> None:
-    for name, value in settings.items():
-        if not value >= least:
-            raise InputError(f"{name} must be {least} or more, not {value}.")
-
-
 def options(study: Study, *names: str) -> dict[str, Any]:
     """Those of the common keys that a study passes on."""
     return {name: study.options[name] for name in names if name in study.options}

@@ -22,6 +22,7 @@ from squicx.estimators import SparseLDA
 from squicx.protocol.types import Array
 from squicx_experiments import plots, stopwatch
 from squicx_experiments.cases import inputs
+from squicx_experiments.checks import check_at_least
 from squicx_experiments.findings import listed
 from squicx_experiments.study import Study
 from squicx_experiments.workloads import real_data
@@ -41,8 +42,8 @@ class Settings:
     tols: list[float]
 
     def __post_init__(self) -> None:
-        inputs.check_at_least(1, splits=self.splits)
-        inputs.check_at_least(2, folds=self.folds)
+        check_at_least(1, splits=self.splits)
+        check_at_least(2, folds=self.folds)
         if not (self.scales and self.tols):
             raise InputError("scales and tols each need at least one value.")
 

@@ -24,6 +24,7 @@ from squicx.protocol.types import Array
 from squicx_experiments import stopwatch
 from squicx_experiments.cases import inputs, parcels, scans, surfaces
 from squicx_experiments.cases.scans import Scan
+from squicx_experiments.checks import check_at_least
 from squicx_experiments.findings import columns
 from squicx_experiments.study import Study
 from squicx_experiments.workloads import real_data
@@ -51,9 +52,9 @@ class Settings:
     time_points: int
 
     def __post_init__(self) -> None:
-        inputs.check_at_least(0, smoothing=self.smoothing, resolution=self.resolution)
-        inputs.check_at_least(2, parcels=self.parcels, degree=self.degree)
-        inputs.check_at_least(6, vertices=self.vertices, time_points=self.time_points)
+        check_at_least(0, smoothing=self.smoothing, resolution=self.resolution)
+        check_at_least(2, parcels=self.parcels, degree=self.degree)
+        check_at_least(6, vertices=self.vertices, time_points=self.time_points)
         for name in sorted({*self.alphas, *self.solvers} - {*_ESTIMATORS}):
             raise InputError(f"alphas and solvers take the keys glasso and concord, not {name}.")
 

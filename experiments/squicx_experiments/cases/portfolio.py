@@ -16,11 +16,11 @@ import numpy as np
 
 import squicx
 from squicx import InputError, registry
-from squicx.arguments import no_such
 from squicx.io.atomic import write_csv
 from squicx.protocol.types import Array
 from squicx_experiments import plots, stopwatch
 from squicx_experiments.cases import inputs
+from squicx_experiments.checks import check_at_least, check_known
 from squicx_experiments.findings import columns
 from squicx_experiments.study import Study
 from squicx_experiments.workloads import real_data
@@ -50,14 +50,13 @@ class Settings:
     rows_per_year: float
 
     def __post_init__(self) -> None:
-        if unknown := [name for name in self.estimators if name not in ESTIMATORS]:
-            raise InputError(no_such("estimator", unknown[0], ESTIMATORS))
-        inputs.check_at_least(1, estimators=len(self.estimators), rows_per_year=self.rows_per_year)
-        inputs.check_at_least(12, window=self.window)
-        inputs.check_at_least(2, hold=self.hold)
+        check_known("estimator", self.estimators, ESTIMATORS)
+        check_at_least(1, estimators=len(self.estimators), rows_per_year=self.rows_per_year)
+        check_at_least(12, window=self.window)
+        check_at_least(2, hold=self.hold)
         for name, least in (("periods", 1), ("assets", 2), ("rank", 0)):
             if (value := getattr(self, name)) is not None:
-                inputs.check_at_least(least, **{name: value})
+                check_at_least(least, **{name: value})
         if self.split is not None and not self.split > 0:
             raise InputError(f"split is the size of a return, above 0, not {self.split}.")
 

@@ -10,6 +10,7 @@ import squicx
 from squicx import registry
 from squicx_experiments import stopwatch, workloads
 from squicx_experiments.benchmarks import timing
+from squicx_experiments.checks import check_at_least
 from squicx_experiments.papers import setups
 from squicx_experiments.study import Study
 from squicx_experiments.workloads import Workload
@@ -32,7 +33,7 @@ def measure(
 
     `variant` names those changes for a resume. The first row has the `compile_seconds` of all.
     """
-    setups.require_positive(repeats=repeats)
+    check_at_least(1, repeats=repeats)
     if reason := workloads.why_missing(workload):
         return [{"status": "skipped", "detail": reason}]
     options = setups.fit_options(study, max_seconds=None, **changes)

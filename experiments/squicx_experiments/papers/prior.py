@@ -14,6 +14,7 @@ import scipy.sparse as sp
 import squicx
 from squicx import datasets
 from squicx.protocol.types import Array
+from squicx_experiments.checks import check_at_least
 from squicx_experiments.findings import span
 from squicx_experiments.papers import setups
 from squicx_experiments.study import Study
@@ -30,7 +31,7 @@ class Settings:
 
 
 def run(study: Study, settings: Settings) -> None:
-    setups.require_positive(points=settings.points)
+    check_at_least(1, points=settings.points)
     if min(settings.noises, default=0) < 0:
         raise squicx.InputError(f"noises must be zero or more, not {min(settings.noises):g}.")
     options, rng = setups.fit_options(study), np.random.default_rng(study.seed)

@@ -7,6 +7,7 @@ should coincide; CONCORD minimises another.
 from dataclasses import dataclass
 
 import squicx
+from squicx_experiments.checks import check_at_least
 from squicx_experiments.findings import listed
 from squicx_experiments.papers import setups
 from squicx_experiments.study import Study
@@ -21,7 +22,7 @@ class Settings:
 
 
 def run(study: Study, settings: Settings) -> None:
-    setups.require_positive(points=settings.points)
+    check_at_least(1, points=settings.points)
     for name, case in setups.chosen("case", settings.cases, settings.recipes).items():
         for solver in settings.solvers:
             study.once((name, solver), _path, study, name, case, solver, settings.points)

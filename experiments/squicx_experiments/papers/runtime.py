@@ -21,6 +21,7 @@ from squicx.protocol.types import Array
 from squicx_experiments import isolation, plots, stopwatch
 from squicx_experiments.benchmarks import judge
 from squicx_experiments.benchmarks.peer_programs import PEERS, Peer, find_peers, run_peer
+from squicx_experiments.checks import check_at_least
 from squicx_experiments.findings import fewest_repeats, listed
 from squicx_experiments.papers import phases, setups
 from squicx_experiments.study import Study
@@ -59,7 +60,7 @@ class Settings:
 
 
 def run(study: Study, settings: Settings) -> None:
-    setups.require_positive(points=settings.points, ps=min(settings.ps, default=1))
+    check_at_least(1, points=settings.points, ps=min(settings.ps, default=1))
     families = setups.chosen("case", settings.cases, settings.recipes)
     timers: dict[str, Callable[[setups.Case, list[float]], dict[str, Any]]] = {
         solver: partial(_our_path, study, solver) for solver in settings.solvers

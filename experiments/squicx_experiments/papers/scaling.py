@@ -15,6 +15,7 @@ import pandas as pd
 from squicx.runtime.threads import default_threads
 from squicx_experiments import isolation, plots
 from squicx_experiments.benchmarks import ranks
+from squicx_experiments.checks import check_at_least
 from squicx_experiments.findings import listed
 from squicx_experiments.papers import phases, setups
 from squicx_experiments.study import Study
@@ -43,7 +44,7 @@ def run(study: Study, settings: Settings) -> None:
         doubling if counts is None else counts
         for counts in (settings.thread_counts, settings.rank_counts)
     )
-    setups.require_positive(thread_counts=min(thread_counts, default=1))
+    check_at_least(1, thread_counts=min(thread_counts, default=1))
     solver = setups.squic("block", study.config.tol, settings.published)
     for name, threads in product(settings.workloads, thread_counts):
         changes = {"solver": solver, "threads": threads}

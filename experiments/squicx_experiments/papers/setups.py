@@ -8,8 +8,8 @@ import scipy.sparse as sp
 
 import squicx
 from squicx import datasets
-from squicx.arguments import no_such
 from squicx_experiments import workloads
+from squicx_experiments.checks import check_known
 from squicx_experiments.study import Study
 
 Generator = Literal["tridiagonal", "clusters", "unstructured", "arrowhead", "chain", "random_graph"]
@@ -92,15 +92,7 @@ def scores(fit: squicx.Fit, truth: sp.csr_array) -> dict[str, Any]:
     }
 
 
-def require_positive(**counts: int) -> None:
-    for name, count in counts.items():
-        if count < 1:
-            raise squicx.InputError(f"{name} must be 1 or more, not {count}.")
-
-
 def chosen(kind: str, names: list[str], known: dict[str, Recipe]) -> dict[str, Recipe]:
     """The named part of `known`. A name that it lacks is refused before any work is done."""
-    for name in names:
-        if name not in known:
-            raise squicx.InputError(no_such(kind, name, known))
+    check_known(kind, names, known)
     return {name: known[name] for name in names}
