@@ -1,4 +1,6 @@
-"""The inverse and log determinant of a large matrix with a unit diagonal, from products alone."""
+"""From products alone: a spectral radius, and the inverse and log determinant of a large matrix
+with a unit diagonal.
+"""
 
 import math
 from typing import Any
@@ -12,7 +14,7 @@ from squicx.protocol.types import Array, Entries
 from squicx.runtime.memory import available_memory, format_size
 from squicx.runtime.run import spans
 
-_PROBES = 32
+_PROBES, _POWER_STEPS = 32, 12
 _MOST_LANCZOS_STEPS = 1000
 _PANEL_ENTRIES = 2**23
 # Both triangles as coordinates, and then as rows.
@@ -30,6 +32,18 @@ def estimate_log_determinant(matrix: sp.csr_array) -> float:
     quadratic = np.polynomial.Polynomial.fit(nodes, np.log(nodes), 2, w=weights**0.5).convert()
     known = quadratic.coef @ [size, size, matrix.data @ matrix.data][: len(quadratic.coef)]
     return float(known + size * weights @ (np.log(nodes) - quadratic(nodes)) / _PROBES)
+
+
+def spectral_radius(matrix: sp.csr_array, enough: float = math.inf) -> float:
+    """An estimate from below, by power iteration. It ends as soon as it reaches `enough`."""
+    vector = 1 + np.random.default_rng(0).standard_normal(matrix.shape[0])
+    length = 0.0
+    for _ in range(_POWER_STEPS):
+        vector = matrix @ (vector / np.linalg.norm(vector))
+        length = float(np.linalg.norm(vector))
+        if not 0 < length < enough:
+            break
+    return length
 
 
 def truncated_inverse(matrix: sp.csr_array, drop: float) -> Entries:

@@ -27,7 +27,7 @@ from squicx.protocol.sparse import mirrored, scaled
 from squicx.protocol.supernodal import Panel, Wanted
 from squicx.protocol.types import Array, Entries
 from squicx.runtime.grace import check_grace
-from squicx.runtime.run import spans
+from squicx.runtime.run import Run, spans
 
 INDEFINITE = Verdict(math.inf)
 _PANEL = 128
@@ -98,11 +98,16 @@ def _by_surveys(block: Block, T: Stacked, survey: _Survey) -> Verdict:
     return _verdict(block, T, taken(S, slice(len(T.rows), None)), slopes)
 
 
+def is_definite(block: Block, T: Stacked, group: int, run: Run) -> bool:
+    """Without a factor."""
+    probes = random_probes(block.size, np.random.default_rng(0))
+    matrix = scaled(as_matrix(T, group, block.size), np.sqrt(block.variances[group]))
+    return block.backend.solve_definite(matrix, probes, probes, 1e-2, run) is not None
+
+
 def _survey_locally(block: Block, T: Stacked, error: float, k: int, S: Stacked) -> _Findings:
     size, roots = block.size, np.sqrt(block.variances[k])
-    probes = random_probes(size, np.random.default_rng(0))
-    matrix = scaled(as_matrix(T, k, size), roots)
-    if block.backend.solve_definite(matrix, probes, probes, 1e-2, block.run) is None:
+    if not is_definite(block, T, k, block.run):
         return None
     if (found := LocalInverses(block, S.rows, S.cols, error).of_group(T, k)) is None:
         return None

@@ -8,15 +8,13 @@ import numpy as np
 
 from squicx import arguments
 from squicx.methods.convergence import FLOAT32_DOWN_TO, Goal, Iteration
-from squicx.methods.glasso.certificate.rows import random_probes
 from squicx.methods.glasso.column.iteration import Relaxation
 from squicx.methods.joint import existence
-from squicx.methods.joint.block import Block, Solution, Verdict, as_matrix
-from squicx.methods.joint.certificate import certify
+from squicx.methods.joint.block import Block, Solution, Verdict
+from squicx.methods.joint.certificate import certify, is_definite
 from squicx.methods.joint.proximal import JointProximal
 from squicx.methods.joint.sweeper import Sweeper
 from squicx.protocol.joint import JointColumnKernels, Stacked
-from squicx.protocol.sparse import scaled
 from squicx.runtime.memory import format_size
 from squicx.runtime.run import Run, Stopped
 from squicx.runtime.status import Status
@@ -147,14 +145,8 @@ def _cut_short(
             verdict = certify(block, shrunk, goal.tol)
         except Stopped:  # There is no time to measure it, but it is better than none.
             verdict = Verdict(math.inf)
-            if all(_is_definite(block, shrunk, k) for k in range(block.groups)):
+            if all(is_definite(block, shrunk, k, Run(threads=1)) for k in range(block.groups)):
                 break
         if math.isfinite(verdict.kkt):
             break
     return Solution(shrunk, verdict, stop.status, JointColumn.name, history, stop.detail)
-
-
-def _is_definite(block: Block, T: Stacked, group: int) -> bool:
-    probes = random_probes(block.size, np.random.default_rng(0))
-    matrix = scaled(as_matrix(T, group, block.size), np.sqrt(block.variances[group]))
-    return block.backend.solve_definite(matrix, probes, probes, 1e-2, Run(threads=1)) is not None

@@ -12,10 +12,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import lapack
 
-from squicx.backend import required_factor_kernels
+from squicx.backend import missing_calls, required_factor_kernels
 from squicx.linalg.cholesky import Plan
 from squicx.methods.joint.block import Block, as_matrix
-from squicx.protocol.joint import LocalInverse, LocalInverseKernels, Stacked
+from squicx.protocol.joint import LocalInverse, LocalInverseKernels, PairInverseKernels, Stacked
 from squicx.protocol.sparse import scaled
 from squicx.protocol.types import Array
 from squicx.runtime.run import Stopped
@@ -29,8 +29,9 @@ _BYTES_PER_LOCAL_ENTRY = 48
 
 def dense_inverses(block: Block, rows: Array, cols: Array) -> Inverses:
     """On the backend's device if it offers that. `rows <= cols`."""
-    if own := getattr(block.backend, "pair_inverses", None):
-        return own(rows, cols, (block.groups, block.size), block.run)
+    if not missing_calls(block.backend, (PairInverseKernels,)):
+        kernels = cast(PairInverseKernels, block.backend)
+        return kernels.pair_inverses(rows, cols, (block.groups, block.size), block.run)
 
     def invert(values: Array) -> _One:
         matrix = np.zeros((block.size, block.size), order="F")

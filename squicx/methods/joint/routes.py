@@ -9,6 +9,7 @@ import numpy as np
 
 from squicx.backend import factor_kernels, fits_on
 from squicx.linalg.cholesky import Plan, plan_cholesky
+from squicx.linalg.iterative import spectral_radius
 from squicx.methods.joint.block import Block, taken
 from squicx.methods.joint.couplings import soft
 from squicx.protocol.sparse import mirrored
@@ -16,7 +17,6 @@ from squicx.protocol.types import Array
 
 # Up to this size, dense inverses take less time than sparse factors and their ordering.
 DENSE_UP_TO = 1200
-_POWER_STEPS = 12
 _PER_PAIR, _PER_LOCAL_PAIR = 1e4, 2e5
 
 
@@ -71,11 +71,4 @@ def hardness(block: Block) -> float:
     beyond = soft(block.weights[:, None] * S, block.quiet.at(rows, cols)) / block.kkt_units(
         rows, cols
     )
-    vectors = np.random.default_rng(0).standard_normal((block.groups, block.size))
-    radius = 0.0
-    for own, vector in zip(beyond, vectors, strict=True):
-        matrix = mirrored(rows, cols, own, block.size)
-        for _ in range(_POWER_STEPS):
-            vector = matrix @ vector / max(float(np.linalg.norm(vector)), 1e-300)
-        radius = max(radius, float(np.linalg.norm(vector)))
-    return radius
+    return max(spectral_radius(mirrored(rows, cols, own, block.size)) for own in beyond)

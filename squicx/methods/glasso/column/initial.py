@@ -24,18 +24,6 @@ def soft_threshold(component: Component) -> sp.csr_array:
     return result
 
 
-def spectral_radius(matrix: sp.csr_array) -> float:
-    """An estimate from below, by power iteration."""
-    vector = 1 + np.random.default_rng(0).standard_normal(matrix.shape[0])
-    length = 0.0
-    for _ in range(12):
-        vector = matrix @ (vector / np.linalg.norm(vector))
-        length = float(np.linalg.norm(vector))
-        if not 0 < length < 4:
-            break
-    return length
-
-
 def shrunk_covariance(component: Component, S: Array) -> Array:
     """D S D with a unit diagonal, for the smallest diagonal D that keeps it within the penalty."""
     known, room = component.known, np.ones(component.size)

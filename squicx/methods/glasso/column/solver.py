@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from squicx import arguments
 from squicx.backend import fits_on
 from squicx.linalg.dense import is_definite
+from squicx.linalg.iterative import spectral_radius
 from squicx.methods.convergence import UNMEASURED, Goal
 from squicx.methods.glasso import batches, existence
 from squicx.methods.glasso.certificate.exact import DENSE_BYTES_PER_ENTRY, EXACT_IF_NEEDED_UP_TO
@@ -35,6 +36,8 @@ _DECAY = 0.9
 _FIRST_ORDER = 0.7
 # A sparse W pays under a spectral radius and from a size.
 _SPARSE_WHEN = ((_DECAY, 1500), (3.0, 5000))
+# Beyond this spectral radius, its value decides nothing.
+_FAR_FROM_SPARSE = 4.0
 # A sparse W that is fuller than this costs several times as much as a dense one.
 _FULL_SHARE = 0.25
 # First guesses of `kkt` over the change in W. Where W dies away, the change overstates `kkt`.
@@ -94,7 +97,7 @@ class ColumnSolver:
 
     def outlook(self, component: Component) -> Outlook:
         soft = initial.soft_threshold(component)
-        radius = initial.spectral_radius(soft)
+        radius = spectral_radius(soft, enough=_FAR_FROM_SPARSE)
         is_sparse = any(radius < most and component.size >= least for most, least in _SPARSE_WHEN)
         can_be_dense = fits_on(
             component.backend, _dense_bytes(component, np.float32), component.run
