@@ -1,5 +1,6 @@
 """The JAX settings that hold while kernels run."""
 
+import os
 import threading
 import zlib
 from collections.abc import Callable, Iterator
@@ -18,6 +19,7 @@ from squicx_jax.placement import Device
 
 Scope = Callable[[], AbstractContextManager[None]]
 
+_FOLDER = "jax_compilation_cache_dir"
 _ZSTD_MARK = b"\x28\xb5\x2f\xfd"
 
 
@@ -41,6 +43,8 @@ def kernel_settings(device: Device, folder: str | Path | None) -> Iterator[None]
             jax.debug_infs(False),
         ):
             stack.enter_context(setting)
+        if folder is None and not _disk_cache.callers_folder():
+            folder = os.environ.get("SQUICX_WORKER_CACHE")  # Shared by the workers of a sweep.
         if folder is not None:
             stack.enter_context(_disk_cache.at(str(user_path(folder))))
         yield
@@ -69,10 +73,14 @@ class _DiskCache:
         self._users = 0
         self._callers: dict[str, Any] = {}
 
+    def callers_folder(self) -> str | None:
+        with self._lock:
+            return (self._callers if self._users else jax.config.values)[_FOLDER]
+
     @contextmanager
     def at(self, folder: str) -> Iterator[None]:
         ours = {
-            "jax_compilation_cache_dir": folder,
+            _FOLDER: folder,
             "jax_persistent_cache_min_compile_time_secs": 0.0,
             "jax_raise_persistent_cache_errors": False,
         }

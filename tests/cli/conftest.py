@@ -7,12 +7,21 @@ from pathlib import Path
 
 import squicx
 
+kept = []
+
 
 def gated(p: int = 8, seed: int = 0):
     with open("calls.txt", "a") as file:
         file.write(f"{seed} {os.getpid()} {os.environ.get('SQUICX_WORKER')}\\n")
     while Path(f"hold-{seed}").exists():
         time.sleep(0.02)
+    kept.clear()
+    if Path(f"grow-{seed}").exists():
+        kept.append(b"x" * 400_000_000)
+        time.sleep(1.1)  # joblib looks at a worker's memory once a second.
+    for name in ("PJRT_NPROC", "SQUICX_WORKER_CACHE"):
+        if Path(name).is_dir():
+            Path(name, str(seed)).write_text(os.environ.get(name, ""))
     if Path(f"signal-{seed}").exists():
         signal.raise_signal(signal.SIGINT)
     if Path(f"stall-{seed}").exists():

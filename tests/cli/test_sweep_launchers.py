@@ -113,6 +113,23 @@ def test_a_worker_that_dies_costs_only_its_own_job():
     assert "worker ended without a result" in table().detail[1]
 
 
+def test_a_worker_that_grows_is_kept_with_its_kernels():
+    Path("grow-2").touch()
+    assert main(["-m", *GATED, "seed=range(4)", *JOBLIB, "out=out"]) == 0
+    time.sleep(1)  # A worker that is being replaced takes a moment to end.
+    assert not any(is_gone(pid) for _, pid, _ in calls())
+
+
+def test_workers_share_the_cores_and_the_kernels_of_jax():
+    folders = Path("PJRT_NPROC"), Path("SQUICX_WORKER_CACHE")
+    for folder in folders:
+        folder.mkdir()
+    assert main(["-m", *GATED, "seed=0,1", *JOBLIB, "out=out"]) == 0
+    threads, (cache,) = ({file.read_text() for file in each.iterdir()} for each in folders)
+    assert threads == {str(max(1, default_threads() // 2))}
+    assert Path(cache).is_relative_to(Path("out").absolute()) and not Path(cache).parent.exists()
+
+
 def test_slurm_that_is_not_there_is_a_message(monkeypatch, capsys):
     monkeypatch.setenv("PATH", "")
     assert main(["-m", *GATED, "seed=0,1", "hydra/launcher=submitit_slurm", "out=out"]) == 2

@@ -50,6 +50,21 @@ def test_the_compilation_cache_is_filled_and_the_callers_is_restored(tmp_path):
     assert dict(jax.config.values) == before
 
 
+@pytest.mark.parametrize("owner", ["sweep", "backend", "caller"])
+def test_a_workers_cache_gives_way_to_the_users(owner, tmp_path, monkeypatch):
+    monkeypatch.setenv("SQUICX_WORKER_CACHE", str(tmp_path / "sweep"))
+    backend = JaxBackend(compilation_cache=str(tmp_path / owner) if owner == "backend" else None)
+    name = "jax_compilation_cache_dir"
+    before, callers = jax.config.values[name], str(tmp_path / owner) if owner == "caller" else None
+    jax.config.update(name, callers)
+    try:
+        with backend.scope(), backend.scope():
+            assert jax.config.values[name] == str(tmp_path / owner)
+        assert jax.config.values[name] == callers
+    finally:
+        jax.config.update(name, before)
+
+
 def test_a_fit_is_float64_under_a_strict_caller_who_stays_in_float32():
     samples = chain_samples(80, 7)
     with jax.enable_x64(False), jax.numpy_dtype_promotion("strict"), jax.debug_nans(True):

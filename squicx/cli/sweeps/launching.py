@@ -54,6 +54,7 @@ class Launcher:
     def __init__(self, sweep: Sweep, folder: Path, workers: int, signals: Interrupts) -> None:
         self._sweep, self._folder, self._workers, self._signals = sweep, folder, workers, signals
         self._name, self._is_local = sweep.launcher_name, sweep.is_local
+        self._cores = sweep.launcher.get("cpus_per_task") or max(1, default_threads() // workers)
         self._board: Board | None = None
         self._is_left_running = False
 
@@ -85,7 +86,7 @@ class Launcher:
         threads = launcher.get("cpus_per_task")
         memory: float | str | None = None
         if self._is_local:
-            threads = threads or max(1, default_threads() // self._workers)
+            threads = self._cores
             memory = (launcher.get("mem_gb") or 0) * 2**30 or available_memory() // self._workers
         threads, memory = config.threads or threads, config.max_memory or memory
         return replace(
@@ -131,8 +132,9 @@ class Launcher:
             labels = {number: _label(job) for number, job in jobs.items()}
             if config.hydra.launcher.batch_size == "auto":
                 config.hydra.launcher.batch_size = "1"
-        owner = os.getpid() if self._is_local else None
-        task = Task(board, Path.cwd(), self._workers if self._is_local else 1, owner, labels)
+        task = Task(board, Path.cwd())
+        if self._is_local:
+            task = Task(board, Path.cwd(), self._workers, self._cores, os.getpid(), labels)
         tickets = [plugins.ticket(number, slot) for slot, number in enumerate(jobs)]
         try:
             if self._is_local:

@@ -5,6 +5,7 @@ import io
 import itertools
 import os
 import signal
+import sys
 import threading
 import time
 from collections.abc import Iterator
@@ -51,26 +52,34 @@ class Task:
     """The function that a launcher calls, once for each job.
 
     Attributes:
+        cores: A worker's share of them, if it is on the sweep's machine.
         owner: The id of the sweep's process, if that is on the workers' machine.
         labels: Those of the jobs, where workers last from one to the next and so may choose.
     """
 
     board: Board
     directory: Path
-    workers: int
+    workers: int = 1
+    cores: int | None = None
     owner: int | None = None
     labels: dict[int, Label] | None = None
 
     def __call__(self, ticket: DictConfig) -> None:
         if self.owner not in (None, os.getpid()):
             _end_with(self.owner)
+            _keep_kernels()
+            if "NPROC" not in os.environ:  # XLA sizes its threads by either, as it starts.
+                os.environ.setdefault("PJRT_NPROC", str(self.cores))
         if not self.board.is_open or (number := self._take(ticket.job)) is None:
             return
         worker = _own_number(self.board) if self.labels else ticket.slot
+        settings = {"SQUICX_WORKER": str(worker % self.workers)}
+        if self.owner is not None and self.workers > 1:  # A cluster's processors may differ.
+            settings["SQUICX_WORKER_CACHE"] = str(self.board.folder / "kernels")
         output, errors = io.StringIO(), io.StringIO()
         with (
             chdir(self.directory),
-            env_override({"SQUICX_WORKER": str(worker % self.workers)}),
+            env_override(settings),
             self._stopping() as signals,
             redirect_stdout(output),
             redirect_stderr(errors),
@@ -124,6 +133,15 @@ class Task:
 @cache
 def _own_number(board: Board) -> int:
     return next(k for k in itertools.count() if board.take(f"worker-{k}") or not board.is_open)
+
+
+def _keep_kernels() -> None:
+    """joblib replaces a worker that has grown by 300 MB, and has no setting for that.
+
+    Libraries and compiled kernels take more, and the new worker would only load them again.
+    """
+    if loky := sys.modules.get("joblib.externals.loky.process_executor"):
+        vars(loky)["_MAX_MEMORY_LEAK_SIZE"] = sys.maxsize
 
 
 @cache
