@@ -17,7 +17,7 @@ from squicx.protocol.sparse import row_indices
 from squicx.protocol.types import Array
 from squicx.runtime.run import Run
 from squicx_jax.lasso import soft_threshold, violations
-from squicx_jax.sandwich import Operator, apply_operator, prepare
+from squicx_jax.sandwich import Operator, Workspace, prepare
 
 # About this many parallel steps do the work of one sequential sweep.
 _STEPS_PER_SWEEP = 5
@@ -140,6 +140,7 @@ class _Model:
         self._model, self._dtype, self._run, T = model, dtype, run, model.precision
         self._sandwich = sandwich = prepare(model.W, T, run, dtype)
         self._smoother: Operator | None = None
+        self._workspace = Workspace()
         pack, rows, diagonal = sandwich.pack, row_indices(T), model.W.diagonal()
         is_pair = rows != T.indices
         curvature = diagonal[rows] * diagonal[T.indices] + is_pair * model.W[rows, T.indices] ** 2
@@ -153,13 +154,13 @@ class _Model:
     def _hessian(self, move: Any) -> jax.Array:
         self._run.check()
         self.steps += 1
-        return apply_operator(self._sandwich.operator, move)
+        return self._workspace.apply(self._sandwich.operator, move)
 
     def _smoothed(self, residual: jax.Array) -> jax.Array:
         if self._smoother is None:
             T = self._model.precision
             self._smoother = prepare(T, T, self._run, self._dtype).operator
-        return apply_operator(self._smoother, residual)
+        return self._workspace.apply(self._smoother, residual)
 
     def at(self, D: Array) -> _Point:
         move, old = self._sandwich.pack(D), self.origin

@@ -5,6 +5,7 @@ Each operator takes and gives the pattern's values on or above the diagonal, pad
 
 import weakref
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -25,8 +26,10 @@ from squicx_jax.tiles import SIDES, Pattern, Plan, tile_capacity, tile_keys, til
 
 _ALWAYS_WHOLE = 256
 # From these shares of free entries, a matrix product beats gathering rows: in the second step, and
-# in both.
-_BANDS_FROM, _WHOLE_FROM = 0.03, 0.06
+# in both. A CPU's lie between those measured with AVX-512 and with AVX2.
+_PRODUCTS_FROM, _CPU_PRODUCTS_FROM = (0.03, 0.06), (0.055, 0.1)
+# Up to this side, the second product costs less than a loop over the rows does by itself.
+_ALWAYS_BANDS = 512
 _BANDS = 4
 _SEGMENT = 16
 # An accelerator wants many segments at a time. A CPU is quickest on one that stays in cache.
@@ -83,7 +86,8 @@ class Rows(NamedTuple):
     both: Segments
     upper: Segments | Places
 
-    def apply(self, values: jax.Array) -> jax.Array:
+    def apply(self, values: jax.Array) -> tuple[jax.Array, list[jax.Array]]:
+        """Also gives the matrices on the way, each the size of W."""
         W, both, upper = self
         weights = values.at[both.pairs].get(mode="fill", fill_value=0)
 
@@ -98,7 +102,7 @@ class Rows(NamedTuple):
 
         DW = lax.fori_loop(0, both.lines, add_line, jnp.zeros_like(W))
         if isinstance(upper, Places):
-            return upper.read(W, DW)
+            return upper.read(W, DW), [DW]
         WD = lax.optimization_barrier(DW.T)
 
         def read_line(k: jax.Array, read: jax.Array) -> jax.Array:
@@ -106,7 +110,7 @@ class Rows(NamedTuple):
             return lax.dynamic_update_index_in_dim(read, line, k, 0)
 
         read = lax.fori_loop(0, upper.lines, read_line, jnp.zeros(upper.cols.shape, W.dtype))
-        return jnp.zeros_like(values).at[upper.pairs].set(read, mode="drop")
+        return jnp.zeros_like(values).at[upper.pairs].set(read, mode="drop"), [DW, WD]
 
 
 class Tiles(NamedTuple):
@@ -143,15 +147,46 @@ class Sandwich:
 
 
 @jax.jit
-def apply_operator(operator: Operator, values: jax.Array) -> jax.Array:
-    """In the precision of the operator's W."""
+def apply_operator(operator: Whole | Tiles, values: jax.Array) -> jax.Array:
     return operator.apply(values.astype(operator.W.dtype)).astype(values.dtype)
+
+
+# A CPU would share each segment among its threads, which takes up to twice as long as one alone.
+@partial(
+    jax.jit,
+    donate_argnames="spare",
+    keep_unused=True,
+    compiler_options={"xla_disable_hlo_passes": "cpu-parallel-task-assigner"},
+)
+def apply_rows(
+    operator: Rows, values: jax.Array, spare: list[jax.Array]
+) -> tuple[jax.Array, list[jax.Array]]:
+    """The matrices that it gives back take the memory of the `spare` ones."""
+    product, used = operator.apply(values.astype(operator.W.dtype))
+    return product.astype(values.dtype), used
+
+
+class Workspace:
+    """Memory for the operators of one pattern and type. On a CPU, fresh pages would take a third
+    of each call's time."""
+
+    def __init__(self) -> None:
+        self._spare: list[jax.Array] = []
+
+    def apply(self, operator: Operator, values: Any) -> jax.Array:
+        """In the precision of the operator's W."""
+        if not isinstance(operator, Rows):
+            return apply_operator(operator, values)
+        count = 1 if isinstance(operator.upper, Places) else 2
+        spare = self._spare or [jnp.empty_like(operator.W) for _ in range(count)]
+        product, self._spare = apply_rows(operator, values, spare)
+        return product
 
 
 def sandwich(outer: Symmetric, inner: sp.csr_array, run: Run) -> Array:
     run.check()
     prepared = _remembered(outer, inner, run)
-    return prepared.unpack(apply_operator(prepared.operator, prepared.pack(inner.data)))
+    return prepared.unpack(Workspace().apply(prepared.operator, prepared.pack(inner.data)))
 
 
 # Conjugate gradients ask for the same sandwich many times. It is kept while its W lives.
@@ -197,9 +232,10 @@ def prepare(W: Symmetric, pattern: sp.csr_array, run: Run, dtype: Any) -> Sandwi
     whole = jax.device_put(padded(W, (side, side), dtype=dtype))
     operator: Operator
     share, wanted = pattern.nnz / size**2, None
-    if side <= _ALWAYS_WHOLE or share > _BANDS_FROM:
+    bands_from, whole_from = _PRODUCTS_FROM if is_accelerated() else _CPU_PRODUCTS_FROM
+    if side <= _ALWAYS_BANDS or share > bands_from:
         wanted = Places(*jax.device_put(tuple(padded(pairs, (2, capacity), side, np.int32))))
-    if wanted is not None and (side <= _ALWAYS_WHOLE or share > _WHOLE_FROM):
+    if wanted is not None and (side <= _ALWAYS_WHOLE or share > whole_from):
         operator = Whole(whole, wanted)
     else:
         operator = _rows(whole, with_values(pattern, pair_of + 1.0), capacity, wanted)
