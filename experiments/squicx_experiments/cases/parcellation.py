@@ -25,12 +25,13 @@ from squicx_experiments import stopwatch
 from squicx_experiments.cases import inputs, parcels, scans, surfaces
 from squicx_experiments.cases.scans import Scan
 from squicx_experiments.checks import check_at_least
-from squicx_experiments.findings import columns
+from squicx_experiments.findings import columns, listed
 from squicx_experiments.study import Study
 from squicx_experiments.workloads import real_data
 
 _ESTIMATORS = ("glasso", "concord")
 _GRAPHS = (*_ESTIMATORS, "correlation")
+_LIKE_DENSITY = 1.25
 _CLUSTERINGS = ("louvain", "persistence")
 _PASSED_ON = ("tol", "max_iter", "backend", "threads", "seed", "max_seconds", "max_memory")
 _CHANCE_DRAWS = 10
@@ -214,9 +215,18 @@ def draw(study: Study, settings: Settings) -> None:
     what = "the atlas" if score == "atlas" else "each other across the scan's halves"
     study.conclude(
         f"The parcels by {best['graph']} and {best['clustering']} match {what} best, with a score "
-        f"of {best[score]:.2f} where random ones get {best[f'{score}_chance']:.2f}.",
+        f"of {best[score]:.2f} where random ones get {best[f'{score}_chance']:.2f}."
+        + _on_densities({row["graph"]: row["degree"] for row in study.rows}),
         columns(study.rows, "graph clustering parcels atlas atlas_chance halves halves_chance"),
     )
+
+
+def _on_densities(degrees: dict[str, float]) -> str:
+    """Given penalties may differ in effect, and a search may end short of its degree."""
+    if max(degrees.values()) <= _LIKE_DENSITY * min(degrees.values()):
+        return ""
+    each = listed(f"{degree:.3g} for {graph}" for graph, degree in degrees.items())
+    return f" That is no fair comparison, since the mean degree is {each}."
 
 
 def _draw_scores(study: Study) -> None:

@@ -13,7 +13,8 @@ def line(size):
 
 
 def test_planted_parcels_are_found_at_equal_density(tmp_path):
-    table, _, out = run_study("parcellation", tmp_path)
+    table, summary, out = run_study("parcellation", tmp_path)
+    assert "no fair comparison" not in summary["finding"]
     assert len(table) == 6 and table.degree.between(7.8, 8.2).all()
     rows = table.set_index(["graph", "clustering"])
     best = rows.loc["concord", "louvain"]
@@ -21,6 +22,13 @@ def test_planted_parcels_are_found_at_equal_density(tmp_path):
     assert rows.atlas["glasso", "louvain"] > rows.atlas["correlation", "louvain"]
     assert table[table.clustering == "persistence"].contiguity.tolist() == [1] * 3
     assert (out / "parcels.png").is_file() and (out / "atlas.png").is_file()
+
+
+def test_graphs_of_unlike_density_are_named(tmp_path):
+    settings = "alphas.glasso=0.9", "alphas.concord=0.2"
+    table, summary, _ = run_study("parcellation", tmp_path, *settings)
+    assert table.degree[0] < 4
+    assert f"mean degree is {table.degree[0]:.3g} for glasso" in summary["finding"]
 
 
 def test_a_users_scan_keeps_its_vertex_numbers(tmp_path):
