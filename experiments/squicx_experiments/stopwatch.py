@@ -132,11 +132,11 @@ def timed(
     If `work` is collective, give its `comm`, so that all ranks call it equally often.
     """
     runs: list[dict[str, float]] = []
-    result, spent = None, 0.0
+    result, spent, unwatched = None, 0.0, list[float]()
     while len(runs) < repeats or (spent < at_least and len(runs) < _MOST_REPEATS):
         result = None  # The last one must not count towards this one's memory.
         _loading.watch()
-        modules, loading, began = {*sys.modules}, _loading.total(), time.time()
+        modules, loading = {*sys.modules}, _loading.total()
         start_clock()
         started = time.perf_counter()
         with _compiled():
@@ -148,12 +148,15 @@ def timed(
         is_cold |= bool(imported) and seconds < _BRIEF_SECONDS
         if retries and (is_cold if comm is None else any(comm.allgather(is_cold))):
             retries -= 1
-            if is_unseen:  # Nobody was listening, so the whole call stands for the loading.
-                _loading.add(began, time.time())
+            if is_unseen:
+                unwatched.append(seconds - loading)
             continue
         runs.append({"seconds": max(seconds - loading, 0.0)} | (parts(result) if parts else {}))
         spent += seconds
-    return Timing(result, runs, _loading.claim())
+    # Nobody listens to a compiler that a call imports, so what it took longer stands for that.
+    warm = min((run["seconds"] for run in runs), default=0.0)
+    unheard = sum(max(seconds - warm, 0.0) for seconds in unwatched)
+    return Timing(result, runs, round(_loading.claim() + unheard, 3))
 
 
 def load(backend: Any) -> None:

@@ -1,3 +1,4 @@
+import sys
 import time
 
 import numba
@@ -30,6 +31,16 @@ def test_compiling_has_its_own_column(backend, retries):
     assert len(walls) == (2 if retries else 1)
     assert row["seconds"] < row["compile_seconds"] <= walls[0] + 1e-3
     assert stopwatch.timed(work).compile_seconds == 0
+
+
+def test_a_call_that_imports_a_compiler_is_charged_only_its_excess(monkeypatch):
+    stopwatch.timed(int)
+    monkeypatch.setattr(stopwatch, "_COMPILERS", {"late_compiler"})
+    monkeypatch.setattr(stopwatch._Loading, "watch", lambda _: None)
+    monkeypatch.setattr(stopwatch.time, "perf_counter", iter([0, 35, 40, 70]).__next__)
+    timing = stopwatch.timed(lambda: monkeypatch.setitem(sys.modules, "late_compiler", sys))
+    monkeypatch.undo()
+    assert (timing.seconds, timing.compile_seconds) == (30, 5)
 
 
 def test_a_row_has_the_parts_of_the_median_call_and_the_range(monkeypatch):
