@@ -120,6 +120,7 @@ def test_a_worker_that_grows_is_kept_with_its_kernels():
     assert not any(is_gone(pid) for _, pid, _ in calls())
 
 
+@pytest.mark.skipif(bool({"NPROC", "PJRT_NPROC"} & {*os.environ}), reason="the user's would win")
 def test_workers_share_the_cores_and_the_kernels_of_jax():
     folders = Path("PJRT_NPROC"), Path("SQUICX_WORKER_CACHE")
     for folder in folders:
