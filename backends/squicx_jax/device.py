@@ -43,8 +43,9 @@ def kernel_settings(device: Device, folder: str | Path | None) -> Iterator[None]
             jax.debug_infs(False),
         ):
             stack.enter_context(setting)
-        if folder is None and not _disk_cache.callers_folder():
-            folder = os.environ.get("SQUICX_WORKER_CACHE")  # Shared by the workers of a sweep.
+        shared = os.environ.get("SQUICX_WORKER_CACHE")  # By the workers of a sweep.
+        if shared and folder is None and not _disk_cache.callers_folder():
+            folder = shared
         if folder is not None:
             stack.enter_context(_disk_cache.at(str(user_path(folder))))
         yield

@@ -54,7 +54,8 @@ class Launcher:
     def __init__(self, sweep: Sweep, folder: Path, workers: int, signals: Interrupts) -> None:
         self._sweep, self._folder, self._workers, self._signals = sweep, folder, workers, signals
         self._name, self._is_local = sweep.launcher_name, sweep.is_local
-        self._cores = sweep.launcher.get("cpus_per_task") or max(1, default_threads() // workers)
+        share = max(1, default_threads() // workers) if self._is_local else None
+        self._cores = sweep.launcher.get("cpus_per_task") or share
         self._board: Board | None = None
         self._is_left_running = False
 
@@ -83,12 +84,10 @@ class Launcher:
     def _with_share(self, job: Job) -> Job:
         """Where a job sets no limit of its own, it gets its share of this machine."""
         config, launcher = job.config, self._sweep.launcher
-        threads = launcher.get("cpus_per_task")
         memory: float | str | None = None
         if self._is_local:
-            threads = self._cores
             memory = (launcher.get("mem_gb") or 0) * 2**30 or available_memory() // self._workers
-        threads, memory = config.threads or threads, config.max_memory or memory
+        threads, memory = config.threads or self._cores, config.max_memory or memory
         return replace(
             job, config=replace(config, progress=False, threads=threads, max_memory=memory)
         )
